@@ -1,0 +1,1 @@
+"""Files into tensors. Import the module you need: this package loads nothing by itself."""

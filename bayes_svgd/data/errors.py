@@ -1,0 +1,25 @@
+"""The one error that bad input data raises."""
+
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """A file or table cannot be used. The message is one line that names the cause and the fix."""
+
+
+def quoted(value: object, width: int = 40) -> str:
+    """A value as it appears in a message: on one line, and cut if it is long."""
+    text = str(value)
+    return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+def listed(values: Iterable[object], most: int = 5) -> str:
+    """`'a', 'b' and 3 more`."""
+    items = list(values)
+    shown = ", ".join(quoted(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")[:160]
