@@ -1,0 +1,33 @@
+"""Checks of arguments that several models share."""
+
+import math
+import numbers
+
+import torch
+from torch import Tensor
+
+
+def check_count(name: str, value: int, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def check_positive(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
+    return float(value)
+
+
+def check_labels(labels: Tensor, num_classes: int) -> None:
+    """Refuse labels such as -1/+1 or 1/2, which would give a wrong posterior and no error."""
+    if labels.dtype == torch.bool or labels.numel() == 0 or torch.compiler.is_compiling():
+        return  # a branch on the data would split a compiled graph
+    lowest, highest = torch.aminmax(labels)
+    in_range = lowest.item() >= 0 and highest.item() < num_classes
+    if in_range and not (labels.is_floating_point() and labels.frac().any()):
+        return
+    allowed = torch.arange(num_classes, device=labels.device)
+    strays = labels[~torch.isin(labels, allowed)].unique()[:5].tolist()
+    expected = "0 or 1" if num_classes == 2 else f"class indices from 0 to {num_classes - 1}"
+    raise ValueError(f"targets must be {expected}, but include {strays}. Number the classes from 0.")

@@ -1,0 +1,51 @@
+"""The precision of a Gaussian: fixed, or learnt with one value a particle."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ._checks import check_positive
+from ._particles import Particles, at_least_float32, take
+
+
+class Precision(nn.Module):
+    """tau = 1 / sd^2, or with `sd=None` tau ~ Gamma(shape, rate), sampled as log tau."""
+
+    log_value: nn.Parameter | None
+
+    def __init__(self, sd: float | None, shape: float, rate: float, initial_sd: float) -> None:
+        super().__init__()
+        self.learnt = sd is None
+        self.shape = check_positive("shape", shape)
+        self.rate = check_positive("rate", rate)
+        start = check_positive("initial_sd", initial_sd) if sd is None else check_positive("sd", sd)
+        self.log_start = -2 * math.log(start)
+        self.register_parameter("log_value", None)
+
+    def allocate(self, num_particles: int, like: Tensor) -> None:
+        if self.learnt:
+            # Scattered, because a whitened sampler needs spread in every coordinate.
+            self.log_value = nn.Parameter(self.log_start + 0.1 * like.new_empty(num_particles, 1).normal_())
+
+    def log(self, particles: Particles, like: Tensor) -> Tensor:
+        """log tau, `[m]`, where m = len(like)."""
+        if not self.learnt:
+            return like.new_full((len(like),), self.log_start)
+        if self.log_value is None:
+            raise RuntimeError(
+                "A learnt precision has no particles until a model owns it. Pass this prior or likelihood "
+                "to ParticleModule and use the model's copy (model.prior, model.likelihood), or give it sd=."
+            )
+        return at_least_float32(take(self.log_value, particles)).squeeze(1)
+
+    def potential(self, log_precision: Tensor) -> Tensor:
+        """-log density of log tau: rate tau - shape log tau, Jacobian included. Zero when fixed."""
+        if not self.learnt:
+            return torch.zeros_like(log_precision)
+        return self.rate * log_precision.exp() - self.shape * log_precision
+
+    def extra_repr(self) -> str:
+        if self.learnt:
+            return f"Gamma(shape={self.shape:g}, rate={self.rate:g})"
+        return f"sd={math.exp(-self.log_start / 2):g}"
