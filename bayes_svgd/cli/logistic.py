@@ -1,0 +1,151 @@
+"""Bayesian logistic regression on Covertype or the breast cancer set, from data to results."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.cli.laplace import laplace_approximation, logit_sd_ratio
+from bayes_svgd.cli.presets import DEMO, PresetConfig, warn_of_unused
+from bayes_svgd.cli.sampling import Sampling, new_model, usable_device
+from bayes_svgd.data.breast_cancer import load_breast_cancer
+from bayes_svgd.data.covertype import load_covertype
+from bayes_svgd.diagnostics import plots
+from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training.ranks import Ranks
+from bayes_svgd.training.run_folder import RunFolder
+
+CURVE_ROWS = 10_000  # of the shuffled test rows; the final metrics use them all
+
+Data = tuple[Tensor, Tensor]
+
+
+class LearningCurve:
+    """Test scores along the run. It is checkpointed, so a resumed run draws the whole curve."""
+
+    def __init__(self, model: Any, test: Data) -> None:
+        self.model, self.test = model, test
+        self.points: dict[str, list[float]] = {"step": [], "test_accuracy": [], "test_log_likelihood": []}
+
+    def score(self, particles: Tensor, rows: int | None = None) -> dict[str, float]:
+        self.model.load_state_dict({"theta": particles})
+        inputs, labels = (tensor[:rows] for tensor in self.test)
+        hits = self.model.predict_proba(inputs).argmax(1) == labels
+        return {
+            "test_accuracy": int(hits.sum()) / len(hits),
+            "test_log_likelihood": float(self.model.log_likelihood(inputs, labels)),
+        }
+
+    def add(self, step: int, particles: Tensor) -> None:
+        for name, value in {"step": step, **self.score(particles, CURVE_ROWS)}.items():
+            self.points[name].append(value)
+
+    def state_dict(self) -> dict[str, list[float]]:
+        return self.points
+
+    def load_state_dict(self, state: dict[str, list[float]]) -> None:
+        self.points = state
+
+
+def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
+    """Train, evaluate and write the results. Every rank calls it; the first one writes."""
+    training, test = _load(config)
+    curve = LearningCurve(new_model(config, training[0], config.particles), test)
+    sampling = Sampling(config, *training, ranks)
+    ranks.on_first(lambda: folder.begin(*training))
+    if ranks.is_first:
+        warn_of_unused(config)
+        print(
+            f"{config.preset}: {len(training[0]):,} training and {len(test[0]):,} test rows, "
+            f"{training[0].shape[1]} features, {config.classes} classes; "
+            f"{config.sampler} with {config.particles} particles",
+            flush=True,
+        )
+    sampling.warm_up(config)
+    state = _train(config, folder, ranks, sampling, curve)
+    particles = sampling.particles()
+    counts = ranks.gather(state.gradient_evaluations)
+
+    def report() -> None:
+        metrics: dict[str, Any] = curve.score(particles) | {
+            "train_seconds": state.seconds,
+            "gradient_evaluations": sum(counts) if sampling.shares_particles else counts[0],
+            "steps": state.step,
+        }
+        if config.sampler == "whitened":
+            metrics["converged"] = bool(sampling.optimizer.converged)
+        if config.laplace_check:
+            prior = sampling.model.prior_shape, sampling.model.prior_rate
+            _, covariance = laplace_approximation(*training, *prior)
+            metrics["logit_sd_ratio"] = logit_sd_ratio(particles[:, :-1], covariance, test[0])
+        _write(config, folder, particles, curve, metrics)
+
+    ranks.on_first(report)
+
+
+def _load(config: PresetConfig) -> tuple[Data, Data]:
+    device, dtype = usable_device(config), getattr(torch, config.dtype)
+    if config.preset == DEMO:
+        split = load_breast_cancer(seed=config.seed, dtype=dtype)
+    else:
+        split = load_covertype(config.data, binary=config.classes == 2, seed=config.seed, dtype=dtype)
+    training, test = ((rows.inputs.to(device), rows.targets.to(device)) for rows in (split.train, split.test))
+    return training, test
+
+
+def _train(
+    config: PresetConfig, folder: RunFolder, ranks: Ranks, sampling: Sampling, curve: LearningCurve
+) -> TrainState:
+    def evaluate(state: TrainState) -> None:
+        particles = sampling.particles()
+        if ranks.is_first:
+            curve.add(state.step, particles)
+
+    parts = {
+        "model": sampling.model,
+        "optimizer": sampling.optimizer,
+        "loader": sampling.minibatches,
+        "curve": curve,
+    }
+    phases = [
+        (sampling.minibatches, config.steps - config.full_batch_steps),
+        (sampling.full_batches, config.steps),
+    ]
+    evaluation = Callback(evaluate, max(1, config.steps // config.evaluations))
+    with folder.checkpoint(config.checkpoint_every, ranks).resuming(parts, config.steps) as (state, saving):
+        if state.step > 0 and ranks.is_first:
+            print(f"Resuming from step {state.step} of {config.steps}", flush=True)
+        for loader, last_step in phases:
+            if state.step < last_step:
+                train(
+                    sampling.potential_for(loader),
+                    sampling.optimizer,
+                    loader,
+                    last_step,
+                    callbacks=[evaluation, saving],
+                    state=state,
+                    until_converged=loader.batches_per_epoch == 1,
+                    progress=config.progress and ranks.is_first,
+                )
+    return state
+
+
+def _write(
+    config: PresetConfig, folder: RunFolder, particles: Tensor, curve: LearningCurve, metrics: dict[str, Any]
+) -> None:
+    converged = metrics.get("converged", False)
+    folder.save("particles.pt", particles.cpu().clone())
+    folder.write_json("metrics.json", metrics)
+    folder.write_json("learning_curve.json", curve.points)
+    series = {name.replace("_", " "): values for name, values in curve.points.items() if name != "step"}
+    title = f"{config.preset}, {config.sampler}"
+    folder.save_figure("learning_curve.png", plots.learning_curve(curve.points["step"], series, title=title))
+    for name, value in metrics.items():
+        print(f"{name:<22}{value:.4f}" if isinstance(value, float) else f"{name:<22}{value}")
+    if config.sampler == "whitened" and not converged:
+        warnings.warn(
+            f"The sampler had not converged after {metrics['steps']} steps, so the spread may be off. "
+            "Raise --steps and, with minibatches, --full-batch-steps.",
+            stacklevel=2,
+        )

@@ -1,0 +1,139 @@
+"""Saving a training loop between two steps, and taking it up again bit for bit."""
+
+import dataclasses
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+
+from bayes_svgd.training.archive import RunError, check_format, load_archive, save_archive
+from bayes_svgd.training.loop import Callback, TrainState
+from bayes_svgd.training.ranks import ALONE, Ranks
+
+FORMAT = "bayes_svgd.checkpoint"
+VERSION = 1
+SAVES_PER_RUN = 20
+LONGEST_GAP_SECONDS = 30.0
+
+
+class Stateful(Protocol):
+    def state_dict(self) -> Any: ...
+
+    def load_state_dict(self, state: Any, /) -> Any: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """One file that holds the state of every rank, so that they can never be saved at different steps.
+
+    It is written every `every` steps; by default 20 times a run, and in a single process at least every
+    30 seconds.
+    """
+
+    path: Path
+    every: int | None = None
+    ranks: Ranks = ALONE
+
+    @contextmanager
+    def resuming(self, parts: Mapping[str, Stateful], steps: int) -> Iterator[tuple[TrainState, Callback]]:
+        """Restore `parts` if the file exists; yield the state to go on from and the callback that saves.
+
+        Put that callback last. Inside the block, Ctrl-C and SIGTERM wait for the end of the step, save,
+        and then raise KeyboardInterrupt. A second signal does not wait.
+        """
+        state = self._restore(parts)
+        period = self.every or max(1, steps // SAVES_PER_RUN)
+        # Ranks must save together, and neither their clocks nor their signals agree.
+        is_alone = self.ranks.size == 1
+        saved_at = time.monotonic()
+
+        def save_if_due(state: TrainState) -> None:
+            nonlocal saved_at
+            is_stopping = bool(signals)
+            is_late = is_alone and self.every is None and time.monotonic() - saved_at > LONGEST_GAP_SECONDS
+            if is_stopping or is_late or state.step % period == 0:
+                self._save(parts, state)
+                saved_at = time.monotonic()
+            if is_stopping:
+                raise KeyboardInterrupt
+
+        with _held_signals(is_alone) as signals:
+            yield state, Callback(save_if_due)
+        if signals:
+            raise KeyboardInterrupt
+
+    def _save(self, parts: Mapping[str, Stateful], state: TrainState) -> None:
+        shares = self.ranks.gather(
+            {
+                "state": dataclasses.asdict(state),
+                "parts": {name: part.state_dict() for name, part in parts.items()},
+                "generator": torch.get_rng_state(),
+            }
+        )
+        content = {"format": FORMAT, "version": VERSION, "arithmetic": _arithmetic(), "ranks": shares}
+        self.ranks.on_first(lambda: save_archive(self.path, content))
+
+    def _restore(self, parts: Mapping[str, Stateful]) -> TrainState:
+        shares = self.ranks.on_first(self._read)
+        if shares is None:
+            return TrainState()
+        try:
+            share = shares[self.ranks.rank]
+            for name, part in parts.items():
+                part.load_state_dict(share["parts"][name])
+            torch.set_rng_state(share["generator"])
+            return TrainState(**share["state"])
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise RunError(
+                f"{self.path} does not fit this run ({error!r}). Delete it to start from step 0."
+            ) from error
+
+    def _read(self) -> list[Any] | None:
+        if not self.path.exists():
+            return None
+        content = load_archive(self.path)
+        check_format(content, FORMAT, VERSION, self.path)
+        if (size := len(content.get("ranks", ()))) != self.ranks.size:
+            raise RunError(
+                f"{self.path} was saved by {size} process(es), and this job has {self.ranks.size}. "
+                f"Resume with {size}."
+            )
+        if content.get("arithmetic") != _arithmetic():
+            warnings.warn(
+                f"The run began under {content.get('arithmetic')} and goes on under {_arithmetic()}, "
+                "so it may differ from an unbroken run by rounding.",
+                stacklevel=2,
+            )
+        return content["ranks"]
+
+
+def _arithmetic() -> str:
+    return f"torch {torch.__version__} with {torch.get_num_threads()} thread(s)"
+
+
+@contextmanager
+def _held_signals(is_wanted: bool) -> Iterator[list[int]]:
+    """Collect the first SIGINT or SIGTERM in the yielded list instead of acting on it."""
+    received: list[int] = []
+
+    def hold(number: int, frame: object) -> None:
+        if received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    previous = {}
+    if is_wanted and threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.default_int_handler):
+                previous[number] = signal.signal(number, hold)
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
