@@ -1,0 +1,89 @@
+"""The file behind `Posterior.save`: a NumPy .npz archive, whose members carry checksums.
+
+Version 1 holds `header`, a UTF-8 JSON object as bytes, and `particles_0`, `particles_1`, ... The header has
+`format`, `version`, `names` (null for a lone tensor), `dtypes`, `converged`, `method` and `history`.
+"""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._files import atomic_write
+from ..diagnostics.particles import Particles, named_tensors
+
+FORMAT = "bayes_svgd.posterior"
+VERSION = 1
+
+_Result = TypeVar("_Result")
+
+
+class _NewerVersionError(ValueError):
+    pass
+
+
+def write_posterior(path: str | os.PathLike[str], particles: Particles, details: dict[str, Any]) -> None:
+    tensors = named_tensors(particles)
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "names": None if isinstance(particles, Tensor) else list(tensors),
+        "dtypes": [str(tensor.dtype).removeprefix("torch.") for tensor in tensors.values()],
+        **details,
+    }
+    members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
+    for index, tensor in enumerate(tensors.values()):
+        # NumPy has no bfloat16; float32 holds every narrower type exactly.
+        wide = torch.promote_types(tensor.dtype, torch.float32)
+        members[f"particles_{index}"] = tensor.detach().cpu().to(wide).numpy()
+    with atomic_write(path) as file:
+        np.savez(file, **members)
+
+
+def read_posterior(path: str | os.PathLike[str], build: Callable[..., _Result]) -> _Result:
+    """Call `build(particles, converged, method=, history=)` with what the file holds."""
+    with Path(path).open("rb") as file:  # outside the try: a missing file is not a damaged one
+        try:
+            with zipfile.ZipFile(file) as archive:
+                header = _read_header(archive, path)
+                particles = _read_particles(archive, header)
+            return build(particles, header["converged"], method=header["method"], history=header["history"])
+        except (_NewerVersionError, MemoryError):
+            raise
+        except Exception as error:  # zipfile, NumPy and json each have their own ways to fail
+            raise ValueError(
+                f"{path} is damaged, or was not written by Posterior.save ({error}). "
+                "Restore it from a copy, or sample and save again."
+            ) from error
+
+
+def _read_header(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> dict[str, Any]:
+    header = json.loads(_read_array(archive, "header").tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["version"] > VERSION:
+        raise _NewerVersionError(
+            f"{path} has format version {header['version']}, and this bayes_svgd reads up to {VERSION}. "
+            "Upgrade bayes_svgd to load it."
+        )
+    return header
+
+
+def _read_particles(archive: zipfile.ZipFile, header: dict[str, Any]) -> Particles:
+    tensors = [
+        torch.from_numpy(_read_array(archive, f"particles_{index}")).to(getattr(torch, dtype))
+        for index, dtype in enumerate(header["dtypes"])
+    ]
+    return tensors[0] if header["names"] is None else dict(zip(header["names"], tensors, strict=True))
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Reading the member to its end verifies its checksum before NumPy trusts the shape in it.
+    return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
