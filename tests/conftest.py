@@ -16,3 +16,10 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_data_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BAYES_SVGD_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield

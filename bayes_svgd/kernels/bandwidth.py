@@ -1,0 +1,54 @@
+"""The median rules, in pieces that the torch path and the fused path share."""
+
+import math
+import numbers
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from bayes_svgd.kernels.distances import squared_distances
+
+RULES = ("median", "median_log")
+MEDIAN_POINTS = 128
+
+
+def checked_bandwidth(bandwidth: object) -> float | str:
+    if isinstance(bandwidth, str) and bandwidth in RULES:
+        return bandwidth
+    value = bandwidth.item() if isinstance(bandwidth, Tensor) and bandwidth.numel() == 1 else bandwidth
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf:
+        return float(value)
+    raise ValueError(
+        f"bandwidth must be a positive finite number, 'median' or 'median_log', got {bandwidth!r}."
+    )
+
+
+def median_subset(count: int) -> NDArray[np.int64]:
+    """Which of `count` points enter the median: all, or 128 evenly spaced from first to last."""
+    if count <= MEDIAN_POINTS:
+        return np.arange(count, dtype=np.int64)
+    return np.arange(MEDIAN_POINTS, dtype=np.int64) * (count - 1) // (MEDIAN_POINTS - 1)
+
+
+def middle_squared_distances(points: Tensor) -> tuple[float, float]:
+    """The two middle values of r^2 over distinct pairs (the same one twice for an odd count)."""
+    if len(points) < 2:
+        return 0.0, 0.0
+    points = points[torch.from_numpy(median_subset(len(points))).to(points.device)]
+    rows, columns = torch.triu_indices(len(points), len(points), 1, device=points.device)
+    pairs = squared_distances(points, points)[rows, columns]
+    # torch.median gives the lower middle value; that of the negatives gives the upper.
+    return pairs.median().item(), -pairs.neg().median().item()
+
+
+def median_bandwidth(
+    middle: tuple[float, float], rule: str, squared: bool, num_particles: int, dtype: torch.dtype
+) -> float:
+    """h from the middle values of r^2. Without a usable spread (one point, equal points), h = 1."""
+    low, high = middle
+    if not high > (1e-290 if dtype == torch.float64 else 1e-30):
+        return 1.0
+    median = (low + high) / 2 if squared else (math.sqrt(low) + math.sqrt(high)) / 2
+    return median / math.log(num_particles + 1) if rule == "median_log" else median

@@ -1,0 +1,18 @@
+"""The samplers, as torch optimizers."""
+
+from bayes_svgd.optim.checks import NonFiniteError
+from bayes_svgd.optim.gb_svgd import GBSVGD
+from bayes_svgd.optim.svgd import SVGD
+from bayes_svgd.optim.theory import gb_budget, paper_step_size, uniform_ball, vp_budget
+from bayes_svgd.optim.vp_svgd import VPSVGD
+
+__all__ = [
+    "GBSVGD",
+    "SVGD",
+    "VPSVGD",
+    "NonFiniteError",
+    "gb_budget",
+    "paper_step_size",
+    "uniform_ball",
+    "vp_budget",
+]

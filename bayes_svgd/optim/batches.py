@@ -1,0 +1,100 @@
+"""Schedules that say which rows are the sources of each step."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from bayes_svgd.stein.sources import Rows
+
+
+class AllRows:
+    """Every row at every step. `rows` are ascending and distinct; `weights` sum to 1."""
+
+    consecutive = True
+
+    def __init__(self, size: int) -> None:
+        self.rows: Rows = np.arange(size, dtype=np.int64)
+        self.weights = np.full(size, 1 / size)
+
+    def advance(self) -> None:
+        """Go on to the next step's rows."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class ConsecutiveRows(AllRows):
+    """Rows tK to tK + K - 1 at step t, and none after the last step."""
+
+    def __init__(self, size: int, num_steps: int) -> None:
+        super().__init__(size)
+        self.size, self.end = size, size * num_steps
+        self.start = 0
+
+    def advance(self) -> None:
+        self.load_state_dict({"start": self.start + self.size})
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"start": self.start}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.start = state["start"]
+        self.rows = np.arange(self.start, min(self.start + self.size, self.end), dtype=np.int64)
+
+
+class RandomRows(AllRows):
+    """`size` of `population` rows, drawn independently or in the order of a random permutation."""
+
+    consecutive = False
+
+    def __init__(self, population: int, size: int, replacement: bool, seed: int) -> None:
+        super().__init__(size)
+        self.population, self.size, self.replacement = population, size, replacement
+        self.generator = torch.Generator().manual_seed(seed)
+        self.queue: Rows = np.empty(0, dtype=np.int64)
+        """The coming step's draws, then the rest of the permutation."""
+        self.advance()
+
+    def advance(self) -> None:
+        self.queue = self.queue[self.size :]
+        if self.replacement:
+            self.queue = torch.randint(
+                self.population, (self.size,), generator=self.generator, device="cpu"
+            ).numpy()
+        elif len(self.queue) < self.size:
+            self._append_permutation()
+        self._read_queue()
+
+    def _append_permutation(self) -> None:
+        order = torch.randperm(self.population, generator=self.generator, device="cpu").numpy()
+        if len(self.queue):
+            # Leftover rows open the next batch. Should they come up again within it, they wait one
+            # batch, so no batch holds a row twice and every row is still used once per permutation.
+            is_leftover = np.zeros(self.population, dtype=bool)
+            is_leftover[self.queue] = True
+            head = order[: self.size]
+            repeated = is_leftover[head]
+            order = np.concatenate([self.queue, head[~repeated], head[repeated], order[self.size :]])
+        self.queue = order
+
+    def _read_queue(self) -> None:
+        if self.replacement:
+            self.rows, counts = np.unique(self.queue, return_counts=True)
+            self.weights = counts / self.size
+        else:
+            self.rows = np.sort(self.queue[: self.size])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"generator": self.generator.get_state(), "queue": torch.from_numpy(self.queue.copy())}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        queue = state["queue"].cpu().numpy().astype(np.int64)
+        if len(queue) < self.size or queue.min() < 0 or queue.max() >= self.population:
+            raise ValueError("The saved batch order is damaged. Load an earlier checkpoint.")
+        self.generator.set_state(state["generator"].cpu())
+        self.queue = queue
+        self._read_queue()

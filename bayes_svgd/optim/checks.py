@@ -1,0 +1,120 @@
+"""Checks on a sampler's arguments and gradients, with errors that name the cause and the fix."""
+
+import gc
+import math
+import numbers
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from bayes_svgd.stein.sources import Rows
+
+_USE_PARTICLE_MODULE = (
+    "To sample an ordinary network, wrap it: model = ParticleModule(module, num_particles), "
+    "and pass model.parameters()."
+)
+_WEIGHT_DIMENSIONS = {nn.Linear: 2, nn.Conv1d: 3, nn.Conv2d: 4, nn.Conv3d: 5}
+
+
+class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
+    """A step was refused, and nothing changed, because of the values at `particles`."""
+
+    def __init__(self, message: str, particles: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.particles = list(particles)
+
+
+def positive_int(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+    return value
+
+
+def learning_rate(lr: object) -> float:
+    """Zero is allowed, as in torch: schedulers reach it, and it holds a group still."""
+    if type(lr) is float and 0 <= lr < math.inf:
+        return lr
+    value = lr.item() if isinstance(lr, Tensor) and lr.numel() == 1 else lr
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"lr must be a finite number that is not negative, got {lr!r}.")
+    return float(value)
+
+
+def check_particle_tensors(tensors: Sequence[Tensor]) -> None:
+    """All are distinct real tensors on one device that share dimension 0."""
+    if len({id(tensor) for tensor in tensors}) < len(tensors):
+        raise ValueError("A tensor is listed twice among the parameters. Pass each one once.")
+    for tensor in tensors:
+        if not tensor.is_floating_point():
+            raise TypeError(f"Particles must be real floating point, got {tensor.dtype}. Use .float().")
+    if any(tensor.dim() == 0 or len(tensor) != len(tensors[0]) for tensor in tensors):
+        shapes = ", ".join(str(list(tensor.shape)) for tensor in tensors[:8])
+        raise ValueError(
+            "Dimension 0 indexes particles, so every parameter needs the same leading dimension; got shapes "
+            f"{shapes}{', ...' if len(tensors) > 8 else ''}. {_USE_PARTICLE_MODULE}"
+        )
+    devices = {str(tensor.device) for tensor in tensors}
+    if len(devices) > 1:
+        raise ValueError(f"The parameters are on {' and '.join(sorted(devices))}. Move them to one device.")
+    _reject_ordinary_layer(tensors)
+
+
+def _reject_ordinary_layer(tensors: Sequence[Tensor]) -> None:
+    """A lone layer passes the shape check, its output units posing as particles; only its owner tells."""
+    parameters = {id(tensor) for tensor in tensors if isinstance(tensor, nn.Parameter) and tensor.dim() > 1}
+    if not parameters or any(getattr(tensor, "holds_particles", False) for tensor in tensors):
+        return
+    for layer in gc.get_referrers(*_WEIGHT_DIMENSIONS):
+        if type(layer) in _WEIGHT_DIMENSIONS:
+            weight = vars(layer).get("_parameters", {}).get("weight")
+            if id(weight) in parameters and weight.dim() == _WEIGHT_DIMENSIONS[type(layer)]:
+                raise ValueError(
+                    f"These parameters belong to an ordinary {layer}, whose dimension 0 indexes output "
+                    f"units, not particles. {_USE_PARTICLE_MODULE}"
+                )
+
+
+def all_rows_identical(tensors: Sequence[Tensor]) -> bool:
+    # Comparing two rows first spares the full pass in the usual case.
+    return all(torch.equal(tensor[0], tensor[-1]) for tensor in tensors) and all(
+        bool((tensor == tensor[:1]).all()) for tensor in tensors
+    )
+
+
+def magnitude_limit(dtype: torch.dtype) -> float:
+    """Positions and gradients get squared; beyond this, that overflows and the particle freezes."""
+    return 1e150 if dtype == torch.float64 else 1e18
+
+
+def check_sources(positions: Tensor, gradients: Tensor, rows: Rows) -> None:
+    """Raise `NonFiniteError` unless the `[K, d]` positions and gradients of particles `rows` are usable."""
+    limit = magnitude_limit(positions.dtype)
+    if positions.numel() == 0 or torch.maximum(positions.abs().amax(), gradients.abs().amax()) <= limit:
+        return
+    gradient_advice = (
+        "Check the potential there (the log or root of a negative number, an overflow, NaN in the data), "
+        "or lower lr."
+    )
+    for what, values, advice in (
+        ("position", positions, "Check the initial particles; if the run diverged, lower lr."),
+        ("gradient", gradients, gradient_advice),
+    ):
+        for fault, usable in (
+            (f"Non-finite {what}", values.isfinite()),
+            (f"A {what} above {limit:g}, too large to square in {values.dtype},", values.abs() <= limit),
+        ):
+            bad = rows[(~usable.all(1)).cpu().numpy()].tolist()
+            if bad:
+                more = f" and {len(bad) - 10} more" if len(bad) > 10 else ""
+                raise NonFiniteError(
+                    f"{fault} at particles {bad[:10]}{more}. The step was not taken and nothing changed. "
+                    f"{advice}",
+                    bad,
+                )

@@ -1,0 +1,62 @@
+"""Step rules: how a direction phi becomes a move, per coordinate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.kernels.distances import compute_dtype
+
+
+@dataclass(frozen=True)
+class StepRule:
+    """move = rate * mean / (eps + sqrt(square)), where both are running averages, of phi and of phi^2.
+
+    A rule without the `mean` buffer uses phi itself; one without `square` does not divide.
+    """
+
+    buffers: tuple[str, ...] = ()
+
+    def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
+        """(rate, decay of mean, decay of square, eps) at a tensor's step 1, 2, ..."""
+        return lr, 0.0, 0.0, 0.0
+
+    def new_state(self, param: Tensor) -> dict[str, Any]:
+        dtype = compute_dtype(param.dtype)
+        zeros = {name: torch.zeros(param.shape, dtype=dtype, device=param.device) for name in self.buffers}
+        return {"step": 0, **zeros}
+
+    def move(self, phi: Tensor, state: dict[str, Any], lr: float, rows: slice) -> Tensor:
+        """Fold `phi`, the direction of `rows`, into the averages, and return what to subtract."""
+        rate, mean_decay, square_decay, eps = self.coefficients(lr, state["step"] + 1)
+        move = phi
+        if "mean" in self.buffers:
+            move = state["mean"][rows].mul_(mean_decay).add_(phi, alpha=1 - mean_decay)
+        if "square" in self.buffers:
+            square = state["square"][rows].mul_(square_decay).addcmul_(phi, phi, value=1 - square_decay)
+            move = move / square.sqrt().add_(eps)
+        return move * rate
+
+
+class AdagradMomentum(StepRule):
+    """Liu & Wang (2016): G = phi^2 at first, then 0.9 G + 0.1 phi^2; move = lr phi / (1e-6 + sqrt(G))."""
+
+    def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
+        return lr, 0.0, 0.0 if step == 1 else 0.9, 1e-6
+
+
+class Adam(StepRule):
+    """Kingma & Ba (2015) with torch's defaults; the bias corrections are folded into rate and eps."""
+
+    def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
+        root_correction = math.sqrt(1 - 0.999**step)
+        return lr * root_correction / (1 - 0.9**step), 0.9, 0.999, 1e-8 * root_correction
+
+
+STEP_RULES = {
+    "sgd": StepRule(),
+    "adagrad_momentum": AdagradMomentum(("square",)),
+    "adam": Adam(("mean", "square")),
+}

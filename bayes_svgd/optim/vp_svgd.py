@@ -1,0 +1,58 @@
+"""Virtual-particle SVGD."""
+
+from typing import Any
+
+from torch.optim.optimizer import ParamsT
+
+from bayes_svgd.optim import checks
+from bayes_svgd.optim.base import Moving
+from bayes_svgd.optim.batches import ConsecutiveRows
+from bayes_svgd.optim.stein_sampler import SteinSampler
+from bayes_svgd.stein.sources import Sources
+
+
+class VPSVGD(SteinSampler):
+    """VP-SVGD (Das & Nagaraj, 2023, Algorithm 1): each virtual particle is a source once.
+
+    Of the K T + n rows, the first K T are virtual. Step t reads the gradients of rows tK to tK + K - 1,
+    which are then spent, and moves the rows after them. The last n rows are the output. None of them
+    influences another, so given the virtual particles they are independent draws.
+
+    Args:
+        params: `[K T + n, ...]` tensors, or param groups of them, with independently drawn rows.
+        lr: step size, per group.
+        batch_size: K.
+        num_steps: T.
+        **options: as for `SVGD`, without `process_group`.
+    """
+
+    def __init__(
+        self, params: ParamsT, lr: float = 0.05, *, batch_size: int, num_steps: int, **options: Any
+    ) -> None:
+        if options.get("process_group") is not None:
+            raise ValueError("VPSVGD does not shard its particles. Use process_group with GBSVGD or SVGD.")
+        self._batch_size = checks.positive_int("batch_size", batch_size)
+        num_steps = checks.positive_int("num_steps", num_steps)
+        super().__init__(params, lr, num_steps=num_steps, **options)
+        virtual = self._batch_size * num_steps
+        if self._num_rows <= virtual:
+            raise ValueError(
+                f"VPSVGD spends batch_size * num_steps = {virtual} virtual particles, but there are only "
+                f"{self._num_rows} rows. For n output particles, pass {virtual} + n rows."
+            )
+        self._first_output_row = virtual
+        self._schedule = ConsecutiveRows(self._batch_size, num_steps)
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), "batch_size": self._batch_size, "num_steps": self._num_steps}
+
+    def _first_moving_row(self) -> int:
+        return (self._steps_taken + 1) * self._batch_size
+
+    def _collect(self) -> tuple[Moving, Sources]:
+        if self._steps_taken == self._num_steps:
+            raise RuntimeError(
+                f"VPSVGD has taken all its num_steps = {self._num_steps} steps and has no virtual particles "
+                "left. Read the result with particles(); for a longer run, raise num_steps and add rows."
+            )
+        return super()._collect()
