@@ -8,7 +8,7 @@ from bayes_svgd.data.datasets import Split, scaled_split
 def load_breast_cancer(
     *, seed: int = 0, test_fraction: float = 0.2, dtype: torch.dtype = torch.float32
 ) -> Split:
-    """569 rows of 30 features, standardized by the training rows. The target is 1.0 for a malignant tumour."""
+    """569 rows of 30 features, standardized by the training rows. The target is 1.0 for malignant."""
     from sklearn import datasets
 
     features, benign = datasets.load_breast_cancer(return_X_y=True)

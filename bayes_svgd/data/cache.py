@@ -1,4 +1,4 @@
-"""A per-user cache of parsed arrays. It only saves time: whatever goes wrong with it, the source is parsed."""
+"""A per-user cache of parsed arrays. If anything is wrong with it, the source is parsed."""
 
 import hashlib
 import os

@@ -62,6 +62,6 @@ def _download() -> tuple[np.ndarray, np.ndarray]:
     except (OSError, EOFError, HTTPException) as error:
         raise DataError(
             f"Could not download Covertype ({first_line(error)}). Get covtype.data.gz from "
-            "https://archive.ics.uci.edu/dataset/31/covertype and pass it with --data FILE (in Python, as path)."
+            "https://archive.ics.uci.edu/dataset/31/covertype and pass it as --data FILE (or path=)."
         ) from error
     return features.astype(np.float32), cover_types

@@ -1,6 +1,7 @@
 """The one error that bad input data raises."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class DataError(ValueError):
@@ -23,3 +24,24 @@ def listed(values: Iterable[object], most: int = 5) -> str:
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote."""
     return (str(error).strip() or type(error).__name__).splitlines()[0].rstrip(".")[:160]
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 row`, `2 rows`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def places(unit: str, numbers: Iterable[object], most: int = 5) -> str:
+    """`line 3`, or `lines 3, 8 and 2 more`."""
+    items = [str(number) for number in numbers]
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return f"{unit}{'s' if len(items) > 1 else ''} {', '.join(items[:most])}{rest}"
+
+
+@contextmanager
+def about(path: object) -> Iterator[None]:
+    """Start the message of any DataError raised inside with the file's name."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from error.__cause__

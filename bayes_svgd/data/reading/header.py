@@ -1,0 +1,106 @@
+"""Which of a grid's first rows is the header, and where the data starts."""
+
+import re
+from dataclasses import dataclass
+
+from bayes_svgd.data.reading.table import ReadOptions
+from bayes_svgd.data.spelling import MISSING_NUMBER, is_number, is_word, label_key, name_key
+
+_UNIT = re.compile(r"[(\[].*[)\]]|%|[$€£]|°.|[kmcµμ]?[gmsl][23]?(/\w+)?|years?|units?|eur|usd", re.IGNORECASE)
+
+
+@dataclass
+class Top:
+    """The first rows of a grid, as cleaned text. `width` is the number of fields that most rows have."""
+
+    rows: list[list[str]]
+    width: int
+
+    def __post_init__(self) -> None:
+        full = [row for row in self.rows if len(row) == self.width]
+        self._body = full[len(full) // 2 :]
+        columns = [[row[place] for row in self._body] for place in range(self.width)]
+        self.numeric = [
+            place
+            for place, column in enumerate(columns)
+            if sum(map(is_number, column)) > 2 * sum(map(is_word, column))
+        ]
+        self._usual_filled = sorted(map(_filled, self._body))[len(self._body) // 2]
+
+    def _numbers_and_words(self, row: list[str]) -> tuple[int, int]:
+        """Counted in the columns that hold numbers further down."""
+        cells = [row[place] for place in self.numeric if place < len(row)]
+        return sum(map(is_number, cells)), sum(map(is_word, cells))
+
+    def _is_full(self, row: list[str]) -> bool:
+        return _filled(row) >= min(max(0.6 * self._usual_filled, 2), self._usual_filled)
+
+    def _is_data(self, row: list[str]) -> bool:
+        numbers, words = self._numbers_and_words(row)
+        return len(row) == self.width and self._is_full(row) and numbers >= max(words, bool(self.numeric))
+
+    def _is_units(self, row: list[str]) -> bool:
+        numbers, words = self._numbers_and_words(row)
+        cells = [cell for cell in row if cell.casefold() not in MISSING_NUMBER]
+        return (
+            not numbers and words > 0 and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+        )
+
+    def locate(self, options: ReadOptions) -> tuple[int | None, int]:
+        """The position of the header, if there is one, and that of the first row of data."""
+        first_data = next(
+            (place for place, row in enumerate(self.rows) if self._is_data(row)), len(self.rows) - 1
+        )
+        header = None if options.header is False else self._header(first_data, options)
+        if header is None:
+            while first_data and self._could_be_data(self.rows[first_data - 1]):
+                first_data -= 1
+            return None, first_data
+        below = self.rows[header + 1] if header + 2 < len(self.rows) else []
+        numbers, words = self._numbers_and_words(below)
+        units = self._is_units(below) or (not numbers and words >= max(2, len(self.numeric) / 2))
+        return header, header + 1 + units
+
+    def _could_be_data(self, row: list[str]) -> bool:
+        numbers, words = self._numbers_and_words(row)
+        return numbers > words or (len(row) == self.width and not words and _filled(row) > 1)
+
+    def _header(self, first_data: int, options: ReadOptions) -> int | None:
+        expected = {name_key(name) for name in options.expected if not is_number(name)}
+
+        def matches(place: int) -> int:
+            return len(expected & {name_key(cell) for cell in self.rows[place]})
+
+        def merit(place: int) -> tuple[int, ...]:
+            row = self.rows[place]
+            fits = _filled(row) <= self.width <= len(row)
+            return matches(place), fits, not self._is_units(row), len(set(row) - {""}), place
+
+        above = [
+            place
+            for place, row in enumerate(self.rows[: first_data + 1])
+            if self._is_full(row)
+            and self._is_names(row, named=matches(place) > 0, is_data=place == first_data)
+        ]
+        if above:
+            return max(above, key=merit)
+        return first_data if options.header else None
+
+    def _is_names(self, row: list[str], *, named: bool, is_data: bool) -> bool:
+        if not is_data:
+            numbers, words = self._numbers_and_words(row)
+            return named or words > numbers or not self.numeric
+        later = [other for other in self.rows if other is not row and len(other) == len(row)]
+        recurring = sum(
+            any(label_key(other[place]) == label_key(cell) for other in later)
+            for place, cell in enumerate(row)
+            if is_word(cell)
+        )
+        if not self.numeric:
+            return 2 * recurring < sum(map(is_word, row))
+        counts_columns = len(row) > 2 and row == [str(place) for place in range(len(row))]  # pandas' default
+        return counts_columns or (named and not recurring)
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
