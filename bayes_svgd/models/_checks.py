@@ -23,6 +23,8 @@ def check_labels(labels: Tensor, num_classes: int) -> None:
     """Refuse labels such as -1/+1 or 1/2, which would give a wrong posterior and no error."""
     if labels.dtype == torch.bool or labels.numel() == 0 or torch.compiler.is_compiling():
         return  # a branch on the data would split a compiled graph
+    if num_classes == 2 and torch.equal(labels.bool().to(labels.dtype), labels):
+        return
     lowest, highest = torch.aminmax(labels)
     in_range = lowest.item() >= 0 and highest.item() < num_classes
     if in_range and not (labels.is_floating_point() and labels.frac().any()):

@@ -1,7 +1,9 @@
 """What every model shares: the potential of a minibatch, and predictions in bounded memory."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -19,11 +21,11 @@ Result = TypeVar("Result")
 class ParticleModel(MarkedModule):
     """A model whose parameters all have one row a particle. `particles=` chooses m of the n rows."""
 
-    def __init__(self, num_particles: int, num_data: int | None, likelihood: Likelihood | None) -> None:
+    def __init__(self, num_particles: int, num_data: int | None) -> None:
         super().__init__()
         self.num_particles = check_count("num_particles", num_particles)
         self.num_data = None if num_data is None else check_count("num_data", num_data)
-        self.likelihood = likelihood
+        self.likelihood: Likelihood | None = None
 
     def forward(self, inputs: Any, particles: Particles = None, *, targets: Tensor | None = None) -> Any:
         """The outputs `[m, rows, ...]`; or, given `targets`, the potential `[m]`.
@@ -34,12 +36,12 @@ class ParticleModel(MarkedModule):
         index = as_index(particles)
         if targets is None:
             return self._outputs(inputs, index)
+        _check_targets(targets)
         return self._potential(inputs, targets, index)
 
     def potential(self, inputs: Any, targets: Tensor, particles: Particles = None) -> Tensor:
         """F = -log prior - (num_data / rows) sum of log p(target | input), up to a constant; `[m]`."""
-        if not isinstance(targets, Tensor):
-            raise TypeError(f"targets must be a tensor, got {type(targets).__name__}. Use torch.as_tensor.")
+        _check_targets(targets)
         return self(inputs, particles, targets=targets)
 
     def predict(
@@ -73,23 +75,46 @@ class ParticleModel(MarkedModule):
             self._map_blocks(lambda outputs, _: likelihood.mean_probs(outputs), inputs, particles, block_rows)
         )
 
-    def log_likelihood(
+    def predict_cdf(
         self, inputs: Any, targets: Tensor, particles: Particles = None, *, block_rows: int | None = None
     ) -> Tensor:
-        """Mean over rows of log[(1/m) sum over particles of p(target | input)], a scalar, in log space."""
+        """P(y <= target | input), shaped as `targets`; uniform on [0, 1] if a regression is calibrated."""
         likelihood = self._require_likelihood()
-        if len(targets) != _count_rows(inputs) or len(targets) == 0:
-            raise ValueError(
-                f"Got {_count_rows(inputs)} input rows and {len(targets)} targets; "
-                "pass equally many, and at least one."
-            )
+        _check_paired(inputs, targets)
+
+        def cdf(outputs: Tensor, rows: slice) -> Tensor:
+            return likelihood.cdf(outputs, targets[rows], particles).mean(0)
+
+        return torch.cat(self._map_blocks(cdf, inputs, particles, block_rows)).view(targets.shape)
+
+    def log_likelihood(
+        self,
+        inputs: Any,
+        targets: Tensor,
+        particles: Particles = None,
+        *,
+        per_row: bool = False,
+        block_rows: int | None = None,
+    ) -> Tensor:
+        """log[(1/m) sum over particles of p(target | input)], in log space; its mean, or `[rows]`."""
+        likelihood = self._require_likelihood()
+        _check_paired(inputs, targets)
 
         def score(outputs: Tensor, rows: slice) -> Tensor:
-            return likelihood.log_prob(outputs, targets[rows], particles).logsumexp(0) - math.log(
-                len(outputs)
-            )
+            log_probs = likelihood.log_prob(outputs, targets[rows], particles)
+            return log_probs.logsumexp(0) - math.log(len(outputs))
 
-        return torch.cat(self._map_blocks(score, inputs, particles, block_rows)).mean()
+        scores = torch.cat(self._map_blocks(score, inputs, particles, block_rows))
+        return scores if per_row else scores.mean()
+
+    def _adopt_likelihood(self, likelihood: Likelihood, like: Tensor) -> None:
+        """Keep a copy, so that two models never share a learnt precision."""
+        if not isinstance(likelihood, Likelihood):
+            raise TypeError(
+                f"likelihood must be an instance such as GaussianLikelihood(), got {likelihood!r}."
+            )
+        self.likelihood = copy.deepcopy(likelihood)
+        self.likelihood.allocate(self.num_particles, like)
 
     def _outputs(self, inputs: Any, particles: slice | Tensor | None) -> Any:
         raise NotImplementedError
@@ -113,15 +138,9 @@ class ParticleModel(MarkedModule):
             raise ValueError(
                 "The potential needs num_data, the number of training rows. Pass it to the model."
             )
-        if targets.dim() == 0 or len(targets) == 0:
-            raise ValueError(
-                f"A minibatch needs at least one row, got targets of shape {list(targets.shape)}."
-            )
-        return self.num_data / len(targets)
+        return self.num_data / targets.shape[0]
 
-    def _logits(self, inputs: Any, particles: slice | Tensor | None) -> Tensor:
-        """The outputs as a likelihood takes them."""
-        outputs = self._outputs(inputs, particles)
+    def _for_likelihood(self, outputs: Any) -> Tensor:
         if not isinstance(outputs, Tensor):
             raise TypeError(
                 f"A likelihood needs the module to return one tensor, got a {type(outputs).__name__}. "
@@ -137,34 +156,54 @@ class ParticleModel(MarkedModule):
         block_rows: int | None,
     ) -> list[Result]:
         size = self._default_block_rows() if block_rows is None else check_count("block_rows", block_rows)
-        index, num_rows = as_index(particles), _count_rows(inputs)
+        index, num_rows = as_index(particles), count_rows(inputs)
 
         def run(rows: slice) -> Result:
             block = tree_map_only(Tensor, lambda values: values[rows], inputs)
-            outputs = self._logits(block, index)
+            outputs = self._for_likelihood(self._outputs(block, index))
             if len(outputs) == 0:
                 raise ValueError(f"particles={particles} chooses none of {self.num_particles} particles.")
-            if outputs.shape[1:2] != (_count_rows(block),):
+            if outputs.shape[1:2] != (count_rows(block),):
                 raise ValueError(
-                    f"{_count_rows(block)} input rows gave outputs of shape {list(outputs.shape[1:])}. "
+                    f"{count_rows(block)} input rows gave outputs of shape {list(outputs.shape[1:])}. "
                     "Dimension 0 of the module's inputs and outputs must count rows (batch_first=True)."
                 )
             return function(outputs, rows)
 
+        with self._evaluating(), torch.no_grad():
+            return [run(slice(start, start + size)) for start in range(0, max(num_rows, 1), size)]
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
+        """Eval mode for a while; then each layer gets its own mode back."""
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
-            with torch.no_grad():
-                return [run(slice(start, start + size)) for start in range(0, max(num_rows, 1), size)]
+            yield
         finally:
             for module, training in modes:
                 module.training = training
 
 
-def _count_rows(inputs: Any) -> int:
+def count_rows(inputs: Any) -> int:
     lengths = {len(leaf) for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor)}
     if not lengths:
         raise TypeError(f"inputs must be a tensor, got {type(inputs).__name__}. Use torch.as_tensor.")
     if len(lengths) > 1:
         raise ValueError(f"All input tensors need the same number of rows, got {sorted(lengths)}.")
     return lengths.pop()
+
+
+def _check_paired(inputs: Any, targets: Tensor) -> None:
+    _check_targets(targets)
+    if len(targets) != count_rows(inputs):
+        raise ValueError(
+            f"Got {count_rows(inputs)} input rows but {len(targets)} targets; pass one for each."
+        )
+
+
+def _check_targets(targets: Tensor) -> None:
+    if not isinstance(targets, Tensor):
+        raise TypeError(f"targets must be a tensor, got {type(targets).__name__}. Use torch.as_tensor.")
+    if targets.dim() == 0 or targets.shape[0] == 0:
+        raise ValueError(f"targets need at least one row, got shape {list(targets.shape)}.")

@@ -23,6 +23,10 @@ class Likelihood(nn.Module):
         """The predictive distribution, with central intervals of probability `level`."""
         raise NotImplementedError(f"{type(self).__name__} must define summarise() for predict() to work.")
 
+    def cdf(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+        """P(y <= target | output), shaped as `outputs`."""
+        raise NotImplementedError(f"{type(self).__name__} has no cdf(), which predict_cdf() needs.")
+
     def allocate(self, num_particles: int, like: Tensor) -> None:
         """Create the likelihood's own parameters, `[num_particles, ...]`, in the dtype of `like`."""
 
@@ -58,8 +62,14 @@ class GaussianLikelihood(Likelihood):
         return constant - log_precision.exp() / 2 * _sum_per_row(residuals.square())
 
     def summarise(self, outputs: Tensor, level: float, particles: Particles = None) -> Prediction:
-        sds = (-self.precision.log(particles, outputs) / 2).exp()
-        return summarise_gaussians(outputs, sds.view(-1, *[1] * (outputs.dim() - 1)), level)
+        return summarise_gaussians(outputs, self._sds(outputs, particles), level)
+
+    def cdf(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+        residuals = _align(targets, outputs.shape[1:]) - outputs
+        return torch.special.ndtr(residuals / self._sds(outputs, particles))
+
+    def _sds(self, outputs: Tensor, particles: Particles) -> Tensor:
+        return (-self.precision.log(particles, outputs) / 2).exp().view(-1, *[1] * (outputs.dim() - 1))
 
 
 class ClassLikelihood(Likelihood):

@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 from ._checks import check_positive
@@ -19,19 +18,22 @@ class Precision(nn.Module):
         self.learnt = sd is None
         self.shape = check_positive("shape", shape)
         self.rate = check_positive("rate", rate)
-        start = check_positive("initial_sd", initial_sd) if sd is None else check_positive("sd", sd)
-        self.log_start = -2 * math.log(start)
+        self.start = (
+            check_positive("initial_sd", initial_sd) if sd is None else check_positive("sd", sd)
+        ) ** -2
         self.register_parameter("log_value", None)
 
     def allocate(self, num_particles: int, like: Tensor) -> None:
         if self.learnt:
             # Scattered, because a whitened sampler needs spread in every coordinate.
-            self.log_value = nn.Parameter(self.log_start + 0.1 * like.new_empty(num_particles, 1).normal_())
+            self.log_value = nn.Parameter(
+                math.log(self.start) + 0.1 * like.new_empty(num_particles, 1).normal_()
+            )
 
     def log(self, particles: Particles, like: Tensor) -> Tensor:
         """log tau, `[m]`, where m = len(like)."""
         if not self.learnt:
-            return like.new_full((len(like),), self.log_start)
+            return like.new_full((len(like),), math.log(self.start))
         if self.log_value is None:
             raise RuntimeError(
                 "A learnt precision has no particles until a model owns it. Pass this prior or likelihood "
@@ -40,12 +42,10 @@ class Precision(nn.Module):
         return at_least_float32(take(self.log_value, particles)).squeeze(1)
 
     def potential(self, log_precision: Tensor) -> Tensor:
-        """-log density of log tau: rate tau - shape log tau, Jacobian included. Zero when fixed."""
-        if not self.learnt:
-            return torch.zeros_like(log_precision)
+        """-log density of log tau: rate tau - shape log tau, Jacobian included."""
         return self.rate * log_precision.exp() - self.shape * log_precision
 
     def extra_repr(self) -> str:
         if self.learnt:
             return f"Gamma(shape={self.shape:g}, rate={self.rate:g})"
-        return f"sd={math.exp(-self.log_start / 2):g}"
+        return f"sd={self.start**-0.5:g}"

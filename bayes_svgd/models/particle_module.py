@@ -1,0 +1,221 @@
+"""Any `nn.Module` as a set of particles."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from ._checks import check_count
+from ._initialise import jittered, redrawn
+from ._layout import Layout, fetch
+from ._particles import Particles, as_index, take
+from ._runner import Runner, State, count_particles
+from .base import ParticleModel, count_rows
+from .likelihoods import Likelihood
+from .priors import GaussianPrior, PriorLike, own_prior
+
+
+class ParticleModule(ParticleModel):
+    """`num_particles` independently initialised copies of `module`, run together with `torch.func`.
+
+    Every trainable parameter becomes `[num_particles, ...]`; frozen ones are shared and leave
+    `parameters()`. `model(inputs, particles=None)` returns `[particles, rows, ...]` and runs only the chosen
+    copies. A tuple of inputs is unpacked into the module's arguments. `module` itself is left as it was.
+
+    Args:
+        likelihood: needed by `potential` and the predictions.
+        prior: a `Prior`, a scalar torch distribution, or a dict from name patterns to those, such as
+            `{"*.bias": GaussianPrior(10.0), "*": GaussianPrior()}`. The default is N(0, 1) on every weight.
+        num_data: the number of training rows, to which `potential` scales a minibatch.
+        jitter: start from the module's present (pretrained) weights, plus noise of this sd relative to each
+            tensor's root mean square. By default every layer is initialised afresh instead.
+        init: called on each fresh copy, to apply an initialisation of your own in place.
+        chunk_size: run this many copies at a time, and recompute their activations in the backward pass.
+        vectorize: True runs the copies under `vmap`, False one after another. The default tries `vmap` and
+            falls back, but loops over recurrent layers and, on a CPU, over convolutions and attention.
+    """
+
+    stale_statistics: Tensor | None
+
+    def __init__(
+        self,
+        module: nn.Module,
+        num_particles: int,
+        *,
+        likelihood: Likelihood | None = None,
+        prior: PriorLike | Mapping[str, PriorLike] | None = None,
+        num_data: int | None = None,
+        jitter: float | None = None,
+        init: Callable[[nn.Module], object] | None = None,
+        chunk_size: int | None = None,
+        vectorize: bool | None = None,
+    ) -> None:
+        super().__init__(num_particles, num_data)
+        _check_module(module)
+        self._layout = Layout(module)
+        if jitter is None:
+            values = redrawn(module, self._layout, self.num_particles, init)
+        elif init is not None:
+            raise ValueError("Pass jitter (keep the module's weights) or init (draw new ones), not both.")
+        elif isinstance(jitter, bool) or not 0 <= jitter < math.inf:
+            raise ValueError(f"jitter must be a finite number of at least 0, such as 0.01; got {jitter!r}.")
+        else:
+            values = jittered(module, self._layout, self.num_particles, jitter)
+        self.module = self._layout.stack(module, values)
+        chunk = None if chunk_size is None else check_count("chunk_size", chunk_size)
+        self._run = Runner(self.module, self._layout, vectorize, chunk)
+
+        like = next(self.module.parameters())
+        self.prior = own_prior(GaussianPrior(1.0) if prior is None else prior, list(self._layout.parameters))
+        self.prior.allocate(self.num_particles, like)
+        if likelihood is not None:
+            self._adopt_likelihood(likelihood, like)
+        stale = like.new_zeros(self.num_particles, dtype=torch.bool) if self._layout.tracking_norms else None
+        self.register_buffer("stale_statistics", stale)
+
+        self.training = module.training
+        self._hold_fixed_norms()
+        self.mark_parameters()
+
+    def train(self, mode: bool = True) -> "ParticleModule":
+        """As for any module, except that frozen normalisation layers stay in eval mode."""
+        super().train(mode)
+        self._hold_fixed_norms()
+        return self
+
+    def particle(self, index: int) -> nn.Module:
+        """One particle as an independent, ordinary module of the original class."""
+        if not -self.num_particles <= operator.index(index) < self.num_particles:
+            raise IndexError(f"There is no particle {index}: the model has {self.num_particles}.")
+        self._warn_if_stale([index])
+        return self._layout.unstack(self.module, index)
+
+    def prior_potential(self, particles: Particles = None) -> Tensor:
+        """-log prior of the module's parameters up to a constant, `[m]`, to add to a loss of your own."""
+        index = as_index(particles)
+        return self.prior.potential(self._rows(self._layout.parameters, index), index)
+
+    @torch.no_grad()
+    def refresh_statistics(self, batches: Tensor | Iterable[Any], particles: Particles = None) -> None:
+        """Recompute the BatchNorm statistics of the particles as they are now, with dropout off.
+
+        A step with `particles=opt.batch` moves every particle but updates the statistics of the sources
+        only, so call this before predicting. `batches` is one tensor of training inputs, or a finite
+        iterable of inputs or of `(inputs, targets)` pairs, such as a DataLoader.
+        """
+        if self.stale_statistics is None:
+            return
+        index = as_index(particles)
+        norms: list[Any] = [self.module.get_submodule(path) for path in self._layout.tracking_norms]
+        momenta = [norm.momentum for norm in norms]
+        parameters, buffers = (
+            self._rows(self._layout.parameters, index),
+            self._rows(self._layout.buffers, index),
+        )
+        seen = 0
+        with self._evaluating():
+            try:
+                for batch in [batches] if isinstance(batches, Tensor) else batches:
+                    inputs = batch[0] if isinstance(batch, list | tuple) else batch
+                    seen += count_rows(inputs)
+                    for norm in norms:
+                        norm.training, norm.momentum = True, count_rows(inputs) / seen  # a running mean
+                    _, buffers = self._run(parameters, buffers, inputs)
+            finally:
+                for norm, momentum in zip(norms, momenta, strict=True):
+                    norm.momentum = momentum
+        if seen == 0:
+            raise ValueError(
+                "refresh_statistics got no batches. Pass training inputs, or a DataLoader of them."
+            )
+        self._store(buffers, index)
+        self.stale_statistics[slice(None) if index is None else index] = False
+
+    def extra_repr(self) -> str:
+        return f"num_particles={self.num_particles}, num_data={self.num_data}"
+
+    def _outputs(self, inputs: Any, particles: slice | Tensor | None) -> Any:
+        return self._call(self._rows(self._layout.parameters, particles), inputs, particles)
+
+    def _potential(self, inputs: Any, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
+        likelihood, scale = self._require_likelihood(), self._minibatch_scale(targets)
+        parameters = self._rows(self._layout.parameters, particles)
+        outputs = self._for_likelihood(self._call(parameters, inputs, particles))
+        log_probs = likelihood.log_prob(outputs, targets, particles)
+        prior = self.prior.potential(parameters, particles)
+        _check_shape(likelihood, "log_prob", log_probs, (len(outputs), len(targets)))
+        _check_shape(self.prior, "potential", prior, (len(outputs),))
+        return prior + likelihood.hyperprior(particles) - scale * log_probs.sum(1)
+
+    def _rows(self, names: Iterable[str], particles: Particles) -> State:
+        return {name: take(fetch(self.module, name), particles) for name in names}
+
+    def _call(self, parameters: State, inputs: Any, particles: slice | Tensor | None) -> Any:
+        """Run the chosen particles and keep their buffers up to date."""
+        count = count_particles(parameters)
+        if count == 0:
+            # One copy gives the shapes, and a graph through which every parameter gets its zero gradient.
+            first = slice(1)
+            outputs, _ = self._run(
+                self._rows(self._layout.parameters, first), self._rows(self._layout.buffers, first), inputs
+            )
+            outputs = tree_map_only(Tensor, lambda values: values[:0], outputs)
+        else:
+            outputs, buffers = self._run(parameters, self._rows(self._layout.buffers, particles), inputs)
+            if buffers and any(layer.training for layer in self.module.modules()):
+                self._store(buffers, particles)
+        if not self.training:
+            self._warn_if_stale(particles)
+        elif self.stale_statistics is not None and count < self.num_particles and self._is_tracking():
+            self.stale_statistics.fill_(True)
+        return outputs
+
+    @torch.no_grad()
+    def _store(self, buffers: State, particles: slice | Tensor | None) -> None:
+        for name, values in buffers.items():
+            fetch(self.module, name)[slice(None) if particles is None else particles] = values
+
+    def _is_tracking(self) -> bool:
+        return any(self.module.get_submodule(path).training for path in self._layout.tracking_norms)
+
+    def _hold_fixed_norms(self) -> None:
+        for path in self._layout.fixed_norms:
+            self.module.get_submodule(path).eval()
+
+    def _warn_if_stale(self, particles: Particles) -> None:
+        if self.stale_statistics is None or torch.compiler.is_compiling():
+            return
+        if take(self.stale_statistics, particles).any():
+            warnings.warn(
+                "The BatchNorm statistics lag behind the weights: each step ran only some particles, "
+                "but moved them all. Call model.refresh_statistics(training_inputs) before predicting.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+
+
+def _check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[int, ...]) -> None:
+    if values.shape != expected:
+        raise ValueError(
+            f"{type(part).__name__}.{method} must return shape {list(expected)}, particles first; "
+            f"got {list(values.shape)}."
+        )
+
+
+def _check_module(module: nn.Module) -> None:
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be an nn.Module instance, got {module!r}.")
+    if any(isinstance(layer, ParticleModel) for layer in module.modules()):
+        raise ValueError(f"This {type(module).__name__} already holds particles. Pass the ordinary module.")
+    if any(nn.parameter.is_lazy(tensor) for tensor in (*module.parameters(), *module.buffers())):
+        raise ValueError("The module has lazy layers without shapes yet. Call it once on a batch first.")
+    if not any(parameter.requires_grad for parameter in module.parameters()):
+        raise ValueError(
+            f"This {type(module).__name__} has no trainable parameters. Call requires_grad_() on the layers "
+            "that should be Bayesian."
+        )
