@@ -1,11 +1,8 @@
-"""Writing a CSV that a spreadsheet opens as it is meant."""
+"""CSV that a spreadsheet opens as it is meant."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
-
-from bayes_svgd._files import atomic_write
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _SIGNED_NUMBER = re.compile(r"[-+]\d+(\.\d+)?([eE][-+]?\d+)?")
@@ -18,9 +15,8 @@ def as_text(value: object) -> object:
     return value
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Write atomically, without the index."""
+def csv_text(frame: pd.DataFrame) -> str:
+    """The frame without its index, to be saved as UTF-8."""
     safe = frame.apply(lambda column: column if column.dtype.kind in "iufb" else column.map(as_text))
-    text = safe.to_csv(index=False, header=[as_text(name) for name in frame.columns], lineterminator="\n")
-    with atomic_write(path) as file:
-        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark for UTF-8
+    text = safe.to_csv(index=False, header=[as_text(name) for name in frame.columns], lineterminator="\r\n")
+    return text if text.isascii() else "\ufeff" + text  # Excel takes a file without this mark for a code page

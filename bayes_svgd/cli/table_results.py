@@ -1,0 +1,107 @@
+"""The held-out metrics, coefficient table and plots of a table run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import metrics
+
+from bayes_svgd.cli.table_file import LEVEL, say
+from bayes_svgd.data.csv_output import csv_text
+from bayes_svgd.data.examples import Examples
+from bayes_svgd.data.schema import Schema
+from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.calibration import expected_calibration_error, interval_coverage
+from bayes_svgd.training.run_folder import RunFolder
+
+_MOST_PRINTED = 150
+
+
+def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None:
+    if not estimator.hidden_layer_sizes:
+        _write_coefficients(_coefficients(estimator, examples.schema), examples.schema, folder)
+    held_out, scores = examples.held_out, {}
+    if held_out.any():
+        score = _score_classes if examples.schema.classes else _score_numbers
+        scores, figure = score(
+            estimator, examples.features[held_out], examples.targets[held_out], examples.targets[~held_out]
+        )
+        folder.save_figure("calibration.png", figure)
+    say(f"\nOn the {held_out.sum():,} held-out rows:" if scores else "\nNo rows are held out to test on.")
+    for name, value in scores.items():
+        say(f"  {name:<24}{value:.4g}")
+    facts = {
+        "task": "classification" if examples.schema.classes else "regression",
+        "train_rows": int((~held_out).sum()),
+        "test_rows": int(held_out.sum()),
+        "left_out_rows": len(examples.left_out),
+        "features": examples.features.shape[1],
+        "sampler": estimator.sampler_,
+        "steps": int(estimator.n_iter_),
+        "converged": estimator.converged_,
+        "train_seconds": estimator.train_seconds_,
+        "gradient_evaluations": estimator.gradient_evaluations_,
+    }
+    folder.write_json("metrics.json", {name: float(value) for name, value in scores.items()} | facts)
+
+
+def _score_classes(
+    estimator: Any, features: np.ndarray, labels: np.ndarray, training: np.ndarray
+) -> tuple[dict[str, float], Any]:
+    probabilities = estimator.predict_proba(features)
+    is_binary = probabilities.shape[1] == 2
+    plotted = probabilities[:, 1] if is_binary else probabilities
+    shares = np.bincount(training) / len(training)
+    scores = {
+        "test_accuracy": metrics.accuracy_score(labels, probabilities.argmax(1)),
+        "baseline_accuracy": np.mean(labels == shares.argmax()),
+        "test_log_likelihood": estimator.log_likelihood(features, labels).mean(),
+        "baseline_log_likelihood": np.log(shares[labels]).mean(),
+        "test_calibration_error": expected_calibration_error(plotted, labels, bins=10),
+    }
+    if is_binary and np.ptp(labels):
+        scores["test_auc"] = metrics.roc_auc_score(labels, plotted)
+    return scores, plots.reliability(plotted, labels, bins=10, title="held-out rows")
+
+
+def _score_numbers(
+    estimator: Any, features: np.ndarray, values: np.ndarray, training: np.ndarray
+) -> tuple[dict[str, float], Any]:
+    cdf_values = estimator.predict_cdf(features, values)
+    scores = {
+        "test_rmse": metrics.root_mean_squared_error(values, estimator.predict(features)),
+        "baseline_rmse": metrics.root_mean_squared_error(values, np.full(len(values), training.mean())),
+        "test_log_likelihood": estimator.log_likelihood(features, values).mean(),
+        "test_coverage_90": interval_coverage(cdf_values, 0.9),
+    }
+    return scores, plots.coverage(cdf_values, title="held-out rows")
+
+
+def _coefficients(estimator: Any, schema: Schema) -> pd.DataFrame:
+    """The estimator's table under the user's names, with `class` and `term` as columns."""
+    table = estimator.coef_table(LEVEL).reset_index(drop=True)
+    terms = ["(intercept)", *schema.preprocessor.feature_names]
+    table.insert(0, "term", terms * (len(table) // len(terms)))
+    if schema.classes and len(table) > len(terms):
+        table.insert(0, "class", np.repeat(schema.classes, len(terms)))
+    return table
+
+
+def _write_coefficients(table: pd.DataFrame, schema: Schema, folder: RunFolder) -> None:
+    names = table["term"] if "class" not in table else table["class"] + ": " + table["term"]
+    if not schema.classes:
+        unit = schema.target
+    else:
+        unit = "class logit" if "class" in table else f"log odds of {schema.target} = {schema.classes[1]}"
+    meaning = f"{unit}, per unit of each feature"
+    say(f"\nCoefficients ({meaning}) with {LEVEL:.0%} credible intervals:")
+    shown = table[["mean", "sd", "lower", "upper"]].set_axis(names.tolist()).head(_MOST_PRINTED)
+    say(shown.to_string(float_format="{:.4g}".format))
+    if len(table) > len(shown):
+        say(f"... and {len(table) - len(shown):,} more in coefficients.csv")
+    folder.write_text("coefficients.csv", csv_text(table))
+    slopes = table["term"] != "(intercept)"
+    bounds = (table.loc[slopes, column].to_numpy() for column in ("mean", "lower", "upper"))
+    folder.save_figure(
+        "coefficients.png", plots.coefficients(names[slopes].tolist(), *bounds, xlabel=meaning)
+    )
