@@ -135,9 +135,17 @@ class Sampler(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
+        if torch.compiler.is_compiling():
+            # A step branches on values and writes through raw addresses: there is nothing to trace.
+            torch.compiler.disable(self._take_step)()
+        else:
+            self._take_step()
+        return loss
+
+    def _take_step(self) -> None:
         moving, sources = self._collect()
         if not moving:
-            return loss
+            return
         snapshots = {}
         if self._steps_taken == self._output_step:
             snapshots = {
@@ -148,7 +156,6 @@ class Sampler(Optimizer):
             self.state[tensor]["snapshot"] = snapshot
         self._steps_taken += 1
         self._schedule.advance()
-        return loss
 
     def _move(self, moving: Moving, sources: Sources) -> None:
         """Update the tensors in place, outside autograd. If it raises, it must have changed nothing."""

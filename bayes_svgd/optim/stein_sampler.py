@@ -14,7 +14,7 @@ from bayes_svgd.optim.base import Moving, Sampler
 from bayes_svgd.optim.batches import RandomRows
 from bayes_svgd.optim.step_rules import STEP_RULES
 from bayes_svgd.stein import fused, torch_path
-from bayes_svgd.stein.sources import Sources, flatten, unflatten
+from bayes_svgd.stein.sources import Sources, flatten, row_width, unflatten
 
 if TYPE_CHECKING:
     from bayes_svgd.stein.fused.engine import Engine
@@ -50,7 +50,10 @@ class SteinSampler(Sampler):
         self._backend = checks.one_of("backend", backend, ("auto", "torch", "fused"))
         self._engine: Engine | None = None
         super().__init__(params, lr, **options)
-        self._uses_fused_path(self._tensors())
+        tensors = self._tensors()
+        if self._uses_fused_path(tensors):
+            # Now rather than in the first step, which may be timed or have other ranks waiting for it.
+            fused.load(tensors[0].dtype, sum(map(row_width, tensors)) > fused.WIDE_COLUMNS)
 
     def _draw_sources_at_random(self, batch_size: int, replacement: bool) -> None:
         """Switch from all particles to `batch_size` random ones. Call it while constructing."""
@@ -138,10 +141,12 @@ class SteinSampler(Sampler):
         self, tensors: Sequence[Tensor], sources: Sources, updates: Sequence[fused.Update], first_row: int
     ) -> None:
         if self._engine is None:
-            self._engine = fused.new_engine()
+            draws = self._schedule.size if isinstance(self._schedule, RandomRows) else 0
+            self._engine = fused.new_engine(
+                self._num_rows - self._first_output_row, min(draws, self._num_rows)
+            )
         limit = checks.magnitude_limit(tensors[0].dtype) if self._check_finite else None
-        num_particles = self._num_rows - self._first_output_row
-        if not self._engine.step(tensors, sources, updates, first_row, self.kernel, num_particles, limit):
+        if not self._engine.step(tensors, sources, updates, first_row, self.kernel, limit):
             self._check_sources(*sources.matrices())
             raise AssertionError("The fused path refused sources that passed the check.")
 

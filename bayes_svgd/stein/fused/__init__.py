@@ -1,20 +1,25 @@
 """The fused CPU path: distances, kernel, phi and step rule in one compiled pass over the particles.
 
-This module says when the path applies. It imports numba only once a step is taken.
+This module says when the path applies. It imports numba only once the path is needed.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
+from bayes_svgd.stein.sources import Sources
 
 if TYPE_CHECKING:
     from bayes_svgd.stein.fused.engine import Engine
 
 KERNEL_CODES: dict[type[Kernel], int] = {RBF: 0, IMQ: 1, Laplace: 2, Matern32: 3, Matern52: 4}
+WIDE_COLUMNS = 2000
+"""Beyond this, a step is cut by columns instead of by rows."""
 
 
 class Update(NamedTuple):
@@ -50,10 +55,18 @@ def obstacle(tensors: Sequence[Tensor], kernel: Kernel) -> str | None:
             return f"needs plain CPU tensors, got a {type(tensor).__name__} on {tensor.device}"
         if tensor.dtype is not dtype or dtype not in (torch.float32, torch.float64):
             return f"needs all float32 or all float64, got {sorted({str(t.dtype) for t in tensors})}"
-    return "is not built yet"
+    return None
 
 
-def new_engine() -> "Engine":
+def new_engine(num_particles: int, max_sources: int) -> "Engine":
     from bayes_svgd.stein.fused.engine import Engine
 
-    return Engine()
+    return Engine(num_particles, max_sources)
+
+
+@cache
+def load(dtype: torch.dtype, wide: bool) -> None:
+    """Compile the code for this kind of problem, or read it from disk, by taking a throwaway step."""
+    x = torch.eye(2, WIDE_COLUMNS + 1 if wide else 2, dtype=dtype, device="cpu")
+    sources = Sources([x], [x.clone()], np.arange(2, dtype=np.int64), np.full(2, 0.5))
+    new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)

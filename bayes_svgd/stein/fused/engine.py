@@ -1,0 +1,99 @@
+"""From torch tensors to compiled code and back."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_svgd.kernels import Kernel
+from bayes_svgd.kernels.bandwidth import median_bandwidth
+from bayes_svgd.stein.fused import KERNEL_CODES, Update
+from bayes_svgd.stein.fused.plans import Plan, new_plan
+from bayes_svgd.stein.sources import Sources
+
+
+class Engine:
+    """Runs fused steps, keeping its scratch memory from one to the next.
+
+    `num_particles` is the n of the `"median_log"` rule. `max_sources` is the most that a step can have, if
+    their number varies: how a step is cut up, and so its rounding, must not depend on earlier steps.
+    """
+
+    def __init__(self, num_particles: int, max_sources: int) -> None:
+        self._num_particles, self._max_sources = num_particles, max_sources
+        self._plan: Plan | None = None
+        self._planned_for: tuple[torch.dtype, int, int, int] | None = None
+
+    def step(
+        self,
+        tensors: Sequence[Tensor],
+        sources: Sources,
+        updates: Sequence[Update],
+        first_row: int,
+        kernel: Kernel,
+        limit: float | None,
+    ) -> bool:
+        """Move rows `first_row` onwards in place. If a source is NaN or beyond `limit`, only return False."""
+        dtype, num_rows = tensors[0].dtype, tensors[0].shape[0]
+        if num_rows == 0:
+            return limit is None or all(bool(part.abs().amax() <= limit) for part in sources.matrices())
+        copies: list[tuple[Tensor, Tensor, bool]] = []
+
+        def address(tensor: Tensor | None, size: int, written: bool) -> int:
+            if tensor is None:
+                return 0
+            # Compiled code trusts these addresses, so a mismatch here must never get through.
+            if tensor.numel() < size or not tensor.is_cpu:
+                raise ValueError(
+                    f"A gradient or saved state of shape {list(tensor.shape)} does not fit its parameter."
+                )
+            if tensor.dtype is not dtype or not tensor.is_contiguous() or tensor.is_neg():
+                copies.append((tensor, tensor.detach().to(dtype).resolve_neg().contiguous(), written))
+                return copies[-1][1].data_ptr()
+            return tensor.data_ptr()
+
+        entries, width, source_rows = [], 0, int(sources.rows[-1]) + 1
+        for tensor, position, gradient, update in zip(
+            tensors, sources.positions, sources.gradients, updates, strict=True
+        ):
+            size = tensor.numel()
+            columns = size // num_rows
+            own = address(tensor, size, True)
+            entries.append(
+                (
+                    own,
+                    own if position is tensor else address(position, source_rows * columns, False),
+                    address(gradient, source_rows * columns, False),
+                    address(update.mean, size, True),
+                    address(update.square, size, True),
+                    columns,
+                    width,
+                )
+            )
+            width += columns
+        if width == 0:
+            return True
+        table = np.array(entries, dtype=np.int64)
+        rules = np.array([update.coefficients for update in updates], dtype=np.float64)
+
+        plan, problem = self._plan, (dtype, num_rows, max(self._max_sources, len(sources.rows)), width)
+        if plan is None or problem != self._planned_for:
+            plan = self._plan = new_plan(*problem)
+            self._planned_for = problem
+
+        h = kernel.bandwidth
+        usable, middle = plan.prepare(table, sources.rows, first_row, limit or math.inf, isinstance(h, str))
+        if not usable and limit is not None:
+            return False
+        if isinstance(h, str):
+            h = median_bandwidth(middle, h, kernel.squared_bandwidth, self._num_particles, dtype)
+        plan.move(table, rules, sources.rows, sources.weights, first_row, KERNEL_CODES[type(kernel)], h)
+
+        for tensor, copy, written in copies:
+            if written:
+                tensor.detach().copy_(copy)
+        # Autograd must learn of the write, or a backward pass over an old graph would silently use new values.
+        torch.autograd.graph.increment_version(tensors)
+        return True

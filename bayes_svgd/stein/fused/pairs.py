@@ -1,0 +1,141 @@
+"""Distances, kernel values and phi for one tile of (particle, source) pairs.
+
+With c = -2 dk/d(r^2), phi(x) = sum_y k g(y) + sum_y c y - (sum_y c) x: matrix products, taken about the
+sources' mean. A *near* pair, one much closer together than to that mean, would lose its digits to
+cancellation, so it is left out of the products and summed from its exact difference.
+"""
+
+from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32
+from bayes_svgd.stein.fused import KERNEL_CODES
+from bayes_svgd.stein.fused.compiling import compiled, inlined
+from bayes_svgd.stein.fused.layout import TILE_SOURCES, Array, Packed, Tile
+from bayes_svgd.stein.fused.matmul import multiply
+from bayes_svgd.stein.fused.simd import (
+    Vector,
+    bits,
+    exp_minus,
+    lanes,
+    load,
+    lowest_bit,
+    muladd,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+)
+
+RBF_CODE, _IMQ, _LAPLACE, _MATERN32 = (KERNEL_CODES[kernel] for kernel in (RBF, IMQ, Laplace, Matern32))
+
+
+@compiled
+def centre_rows(out: Array, norms: Array, values: Array, centre: Array, rows: int, columns: int) -> None:
+    """out = values - centre, and its rows' squared norms."""
+    for i in range(rows):
+        norm = splat(out, 0)
+        for c in range(0, columns, lanes(out)):
+            centred = load(values, i, c) - load(centre, 0, c)
+            store(out, i, c, centred)
+            norm = muladd(centred, centred, norm)
+        norms[i] = total(norm)
+
+
+@inlined
+def _among_first(lane_bits: int, count: int) -> int:
+    return lane_bits & ((1 << min(count, 32)) - 1)
+
+
+@compiled
+def measure_tile(
+    tile: Tile, packed: Packed, rows: int, first: int, count: int, columns: int, near: float
+) -> None:
+    """Put r^2 between the tile's rows and sources `first` to `first + count` in `tile.attraction`."""
+    out = tile.attraction
+    step = lanes(out)
+    multiply(out, tile.centred, packed.transposed[first // TILE_SOURCES], rows, columns, count, False)
+    for i in range(rows):
+        norm = tile.norm[i]
+        for j in range(0, count, step):
+            scale = load(packed.norm, 0, first + j) + norm
+            sq_dist = muladd(load(out, i, j), -2, scale)
+            store(out, i, j, sq_dist)
+            pending = _among_first(bits(sq_dist <= scale * near), count - j)
+            while pending:
+                source = j + lowest_bit(pending)
+                pending &= pending - 1
+                exact = splat(out, 0)
+                for c in range(0, columns, step):
+                    difference = load(packed.position, first + source, c) - load(tile.position, i, c)
+                    exact = muladd(difference, difference, exact)
+                out[i, source] = total(exact)
+
+
+@inlined
+def _kernel(code: int, sq_dist: Vector, inverse_h: float) -> tuple[Vector, Vector]:
+    """k and -2 dk/d(r^2)."""
+    if code == RBF_CODE:
+        k = exp_minus(sq_dist * inverse_h)
+        return k, k * (2 * inverse_h)
+    if code == _IMQ:
+        k = 1 / sqrt(muladd(sq_dist, inverse_h, 1))
+        return k, k * inverse_h * k * k
+    r = sqrt(sq_dist)
+    if code == _LAPLACE:
+        k = exp_minus(r * inverse_h)
+        return k, where(sq_dist <= 0, 0, k * inverse_h / r)
+    if code == _MATERN32:
+        a = r * (3**0.5 * inverse_h)
+        decay = exp_minus(a)
+        return muladd(decay, a, decay), decay * (3 * inverse_h * inverse_h)
+    a = r * (5**0.5 * inverse_h)
+    decay = exp_minus(a)
+    linear = muladd(decay, a, decay)
+    return muladd(decay * a, a * (1 / 3), linear), linear * (5 / 3 * inverse_h * inverse_h)
+
+
+@compiled
+def add_tile_to_phi(
+    tile: Tile,
+    packed: Packed,
+    rows: int,
+    first: int,
+    count: int,
+    columns: int,
+    near: float,
+    code: int,
+    h: float,
+) -> None:
+    """Given r^2 in `tile.attraction`, add these sources' terms to `tile.phi` and `tile.repulsion_sum`."""
+    attraction, repulsion, phi = tile.attraction, tile.repulsion, tile.phi
+    step, inverse_h = lanes(phi), 1 / h
+    for i in range(rows):
+        norm = tile.norm[i]
+        repulsion_sum = splat(phi, 0)
+        for j in range(0, count, step):
+            sq_dist, weight = load(attraction, i, j), load(packed.weight, 0, first + j)
+            k, c = _kernel(code, sq_dist, inverse_h)
+            k, c = k * weight, where(weight <= 0, 0, c * weight)
+            store(attraction, i, j, k)
+            store(repulsion, i, j, c)
+            is_near = sq_dist <= (load(packed.norm, 0, first + j) + norm) * near
+            repulsion_sum = repulsion_sum + where(is_near, 0, c)
+            pending = _among_first(bits(is_near), count - j)
+            while pending:
+                source = j + lowest_bit(pending)
+                pending &= pending - 1
+                pair_k, pair_c = attraction[i, source], repulsion[i, source]
+                attraction[i, source] = repulsion[i, source] = 0
+                for column in range(0, columns, step):
+                    difference = load(packed.position, first + source, column) - load(
+                        tile.position, i, column
+                    )
+                    pulled = muladd(
+                        load(packed.gradient, first + source, column), pair_k, load(phi, i, column)
+                    )
+                    store(phi, i, column, muladd(difference, pair_c, pulled))
+        tile.repulsion_sum[i] += total(repulsion_sum)
+    if code != RBF_CODE:
+        multiply(phi, attraction, packed.gradient[first:], rows, count, columns, True)
+    multiply(
+        phi, attraction if code == RBF_CODE else repulsion, packed.push[first:], rows, count, columns, True
+    )

@@ -1,0 +1,301 @@
+"""A SIMD vector type for numba, as wide as this CPU's registers.
+
+numba's own loops vectorise poorly at widths such as 55 and cannot hold a matrix tile in registers. Calling
+BLAS instead would start a second thread pool beside torch's. Vectors take `+ - * /` and `< <=` with one
+another or with scalars. Everything here is portable LLVM IR, with no instruction of a particular CPU.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+Vector = Any
+"""A vector inside compiled code."""
+
+_INT32 = ir.IntType(32)
+
+
+def _register_bytes() -> int:
+    features = config.CPU_FEATURES  # type: ignore[attr-defined]
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:
+            features = ""
+    enabled = features.split(",")
+    return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+
+
+VECTOR_BYTES = _register_bytes()
+
+
+class VectorType(types.Type):
+    def __init__(self, dtype: Any, count: int | None = None) -> None:
+        self.dtype = dtype
+        self.count = count or VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(f"Vector({dtype}, {self.count})")
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.count))
+
+
+def _broadcast(builder: Any, scalar: Any, count: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
+
+
+def _as_vectors(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """`values` with each scalar cast and broadcast to match the vectors among them."""
+    vector = next(kind for kind in kinds if isinstance(kind, VectorType))
+    return [
+        value
+        if isinstance(kind, VectorType)
+        else _broadcast(builder, context.cast(builder, value, kind, vector.dtype), vector.count)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, vector: Any, result: Any, args: Any, suffix: str = "") -> Any:
+    """Call the LLVM intrinsic `name` in its version for the LLVM type `vector`."""
+    full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}{suffix}"
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), args)
+
+
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    compares = instruction in ("<", "<=")
+
+    @type_callable(python_operator)
+    def result_type(context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            vector = next((kind for kind in (left, right) if isinstance(kind, VectorType)), None)
+            return VectorType(types.boolean, vector.count) if vector and compares else vector
+
+        return typer
+
+    @lower_builtin(python_operator, VectorType, VectorType)
+    @lower_builtin(python_operator, VectorType, types.Number)
+    @lower_builtin(python_operator, types.Number, VectorType)
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = _as_vectors(context, builder, signature.args, args)
+        if compares:
+            return builder.fcmp_ordered(instruction, left, right)
+        return getattr(builder, instruction)(left, right)
+
+
+for _operator, _instruction in (
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+    (operator.lt, "<"),
+    (operator.le, "<="),
+):
+    _define_operator(_operator, _instruction)
+
+
+@intrinsic
+def lanes(typing: Any, array: Any) -> Any:
+    """How many of the array's elements fill a vector."""
+    return types.intp(array), lambda context, *_: context.get_constant(
+        types.intp, VectorType(array.dtype).count
+    )
+
+
+@intrinsic
+def splat(typing: Any, array: Any, scalar: Any) -> Any:
+    """`scalar` in every lane of a vector of the array's dtype."""
+    vector = VectorType(array.dtype)
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _broadcast(builder, context.cast(builder, args[1], scalar, array.dtype), vector.count)
+
+    return vector(array, scalar), lower
+
+
+def _address(context: Any, builder: Any, matrix: Any, args: Any) -> tuple[Any, Any]:
+    """A vector pointer to `matrix[row, column]` of a C-ordered matrix, and the vector's LLVM type."""
+    struct = context.make_array(matrix)(context, builder, args[0])
+    offset = builder.add(builder.mul(args[1], builder.extract_value(struct.shape, 1)), args[2])
+    vector = context.get_value_type(VectorType(matrix.dtype))
+    return builder.bitcast(builder.gep(struct.data, [offset]), vector.as_pointer()), vector
+
+
+@intrinsic
+def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """The vector that starts at `matrix[row, column]`."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, matrix, args)[0], align=1)
+
+    return VectorType(matrix.dtype)(matrix, types.intp, types.intp), lower
+
+
+@intrinsic
+def store(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[3], _address(context, builder, matrix, args)[0], align=1)
+
+    return types.void(matrix, types.intp, types.intp, VectorType(matrix.dtype)), lower
+
+
+def _first_lanes(builder: Any, count: Any, vector: Any) -> Any:
+    limit = count.type(vector.count)
+    count = builder.trunc(builder.select(builder.icmp_signed("<", count, limit), count, limit), _INT32)
+    indices = ir.Constant(ir.VectorType(_INT32, vector.count), list(range(vector.count)))
+    return builder.icmp_signed("<", indices, _broadcast(builder, count, vector.count))
+
+
+@intrinsic
+def load_first(typing: Any, matrix: Any, row: Any, column: Any, count: Any) -> Any:
+    """Like `load`, touching at most `count` elements; the other lanes are 0."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, vector = _address(context, builder, matrix, args)
+        operands = [pointer, _INT32(1), _first_lanes(builder, args[3], vector), ir.Constant(vector, None)]
+        return _call(builder, "masked.load", vector, vector, operands, ".p0")
+
+    return VectorType(matrix.dtype)(matrix, types.intp, types.intp, types.intp), lower
+
+
+@intrinsic
+def store_first(typing: Any, matrix: Any, row: Any, column: Any, count: Any, value: Any) -> Any:
+    """Like `store`, touching at most `count` elements."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, vector = _address(context, builder, matrix, args)
+        operands = [args[4], pointer, _INT32(1), _first_lanes(builder, args[3], vector)]
+        _call(builder, "masked.store", vector, ir.VoidType(), operands, ".p0")
+
+    return types.void(matrix, types.intp, types.intp, types.intp, VectorType(matrix.dtype)), lower
+
+
+@intrinsic
+def matrix_at(typing: Any, address: Any, rows: Any, columns: Any, like: Any) -> Any:
+    """The C-ordered matrix, of `like`'s dtype, at a raw address."""
+    matrix = types.Array(like.dtype, 2, "C")
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        struct = context.make_array(matrix)(context, builder)
+        size = context.get_constant(types.intp, like.dtype.bitwidth // 8)
+        data = builder.inttoptr(args[0], struct.data.type)
+        strides = [builder.mul(args[2], size), size]
+        context.populate_array(
+            struct, data=data, shape=args[1:3], strides=strides, itemsize=size, meminfo=None
+        )
+        return struct._getvalue()
+
+    return matrix(types.intp, types.intp, types.intp, like), lower
+
+
+def _lanewise(name: str) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = _as_vectors(context, builder, signature.args, args)
+        return _call(builder, name, values[0].type, values[0].type, values)
+
+    return lower
+
+
+@intrinsic
+def muladd(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction where the CPU has it. `a` is a vector."""
+    return a(a, b, c), _lanewise("fmuladd")
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return a(a), _lanewise("sqrt")
+
+
+@intrinsic
+def magnitude(typing: Any, a: Any) -> Any:
+    return a(a), _lanewise("fabs")
+
+
+@intrinsic
+def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """Lanes of `a` where `mask` holds and of `b` elsewhere. One of them may be a scalar."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(args[0], *_as_vectors(context, builder, signature.args[1:], args[1:]))
+
+    return (a if isinstance(a, VectorType) else b)(mask, a, b), lower
+
+
+@intrinsic
+def bits(typing: Any, mask: Any) -> Any:
+    """A mask as an integer: bit i is lane i."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(mask.count)), ir.IntType(64))
+
+    return types.int64(mask), lower
+
+
+@intrinsic
+def lowest_bit(typing: Any, value: Any) -> Any:
+    """Position of the lowest set bit."""
+    return types.int64(types.int64), lambda _, builder, __, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+@intrinsic
+def total(typing: Any, a: Any) -> Any:
+    """Sum of the lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], a.count
+        while count > 1:
+            count //= 2
+            halves = [
+                ir.Constant(ir.VectorType(_INT32, count), list(range(i, i + count))) for i in (0, count)
+            ]
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
+        return builder.extract_element(value, _INT32(0))
+
+    return a.dtype(a), lower
+
+
+@intrinsic
+def exp_minus(typing: Any, a: Any) -> Any:
+    """exp(-a) for a >= 0, to about one unit in the last place; 0 shortly before it would turn denormal.
+
+    -a = n ln 2 + r with |r| <= ln(2) / 2; exp(r) is a Taylor polynomial and 2^n is built from its bits.
+    """
+    info = np.finfo(str(a.dtype))
+    degree, cutoff = (7, 70.0) if info.bits == 32 else (13, 650.0)
+    # ln 2 in two parts, the first short enough that its product with n is exact.
+    ln2_high, ln2_low = 355 / 512, -2.1219444005469058277e-4
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, integers = args[0].type, ir.VectorType(ir.IntType(info.bits), a.count)
+
+        def constant(value: float, kind: Any = vector) -> Any:
+            return ir.Constant(kind, [value] * a.count)
+
+        def fused(x: Any, y: Any, z: Any) -> Any:
+            return _call(builder, "fmuladd", vector, vector, [x, y, z])
+
+        # Adding this rounds to a whole number and leaves n plus the exponent bias in the lowest bits.
+        shifter = constant(1.5 * 2.0**info.nmant + info.maxexp - 1)
+        shifted = fused(args[0], constant(-1 / math.log(2)), shifter)
+        n = builder.fsub(shifted, shifter)
+        r = fused(n, constant(-ln2_low), fused(n, constant(-ln2_high), builder.fneg(args[0])))
+        series = constant(1 / math.factorial(degree))
+        for power in reversed(range(degree)):
+            series = fused(series, r, constant(1 / math.factorial(power)))
+        two_to_n = builder.shl(builder.bitcast(shifted, integers), constant(info.nmant, integers))
+        result = builder.fmul(series, builder.bitcast(two_to_n, vector))
+        return builder.select(builder.fcmp_ordered(">", args[0], constant(cutoff)), constant(0.0), result)
+
+    return a(a), lower
