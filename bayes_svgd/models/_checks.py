@@ -4,7 +4,7 @@ import math
 import numbers
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 
 def check_count(name: str, value: int, minimum: int = 1) -> int:
@@ -17,6 +17,14 @@ def check_positive(name: str, value: float) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
     return float(value)
+
+
+def check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[int, ...]) -> None:
+    if values.shape != expected:
+        raise ValueError(
+            f"{type(part).__name__}.{method} must return shape {list(expected)}, particles first; "
+            f"got {list(values.shape)}."
+        )
 
 
 def check_labels(labels: Tensor, num_classes: int) -> None:

@@ -13,7 +13,7 @@ from ._layout import Layout
 State = dict[str, Tensor]
 
 _NO_BATCHING_RULE = (nn.RNNBase, nn.RNNCellBase)
-_FASTER_IN_A_LOOP_ON_CPU = (nn.modules.conv._ConvNd, nn.MultiheadAttention)
+_NO_BATCHING_RULE_ON_CPU = nn.MultiheadAttention
 
 
 class Runner:
@@ -26,7 +26,7 @@ class Runner:
         self.vectorize, self.chunk_size = vectorize, chunk_size
         trained = [layer for layer in module.modules() if next(layer.parameters(), None) is not None]
         self._vmap_fails = any(isinstance(layer, _NO_BATCHING_RULE) for layer in trained)
-        self._loops_on_cpu = any(isinstance(layer, _FASTER_IN_A_LOOP_ON_CPU) for layer in trained)
+        self._loops_on_cpu = any(isinstance(layer, _NO_BATCHING_RULE_ON_CPU) for layer in trained)
 
     def __call__(self, parameters: State, buffers: State, inputs: Any) -> tuple[Any, State]:
         if self.vectorize is not None:

@@ -101,7 +101,7 @@ class ParticleModel(MarkedModule):
         _check_paired(inputs, targets)
 
         def score(outputs: Tensor, rows: slice) -> Tensor:
-            log_probs = likelihood.log_prob(outputs, targets[rows], particles)
+            log_probs = likelihood(outputs, targets[rows], particles)
             return log_probs.logsumexp(0) - math.log(len(outputs))
 
         scores = torch.cat(self._map_blocks(score, inputs, particles, block_rows))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ._checks import check_labels
+from ._checks import check_labels, check_shape
 from ._particles import Particles
 from .precision import Precision
 from .prediction import Prediction, summarise_classes, summarise_gaussians
@@ -14,6 +14,12 @@ from .prediction import Prediction, summarise_classes, summarise_gaussians
 
 class Likelihood(nn.Module):
     """Base class. A subclass needs only `log_prob`; the model scales the minibatch to the data set."""
+
+    def forward(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+        """`log_prob`, with its shape checked."""
+        log_probs = self.log_prob(outputs, targets, particles)
+        check_shape(self, "log_prob", log_probs, (outputs.shape[0], targets.shape[0]))
+        return log_probs
 
     def log_prob(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
         """log p(target | output), `[m, rows]`, from outputs `[m, rows, ...]` and targets `[rows, ...]`."""

@@ -87,7 +87,7 @@ class LinearModel(ParticleModel):
         likelihood = self._require_likelihood()
 
         def fit(x: Tensor, y: Tensor) -> Tensor:
-            return likelihood.log_prob(at_least_float32(self._linear(theta, x)), y, particles).sum(1)
+            return likelihood(at_least_float32(self._linear(theta, x)), y.flatten(), particles).sum(1)
 
         blocks = self._blocks(inputs, targets)
         if len(blocks) > 1 and not is_traced():  # recompute in backward, so that no [m, rows] array is kept

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ._checks import check_count
+from ._checks import check_count, check_shape
 from ._initialise import jittered, redrawn
 from ._layout import Layout, fetch
 from ._particles import Particles, as_index, take
@@ -37,7 +37,7 @@ class ParticleModule(ParticleModel):
         init: called on each fresh copy, to apply an initialisation of your own in place.
         chunk_size: run this many copies at a time, and recompute their activations in the backward pass.
         vectorize: True runs the copies under `vmap`, False one after another. The default tries `vmap` and
-            falls back, but loops over recurrent layers and, on a CPU, over convolutions and attention.
+            falls back to the loop, as recurrent layers and branches on the data need.
     """
 
     stale_statistics: Tensor | None
@@ -146,10 +146,9 @@ class ParticleModule(ParticleModel):
         likelihood, scale = self._require_likelihood(), self._minibatch_scale(targets)
         parameters = self._rows(self._layout.parameters, particles)
         outputs = self._for_likelihood(self._call(parameters, inputs, particles))
-        log_probs = likelihood.log_prob(outputs, targets, particles)
+        log_probs = likelihood(outputs, targets, particles)
         prior = self.prior.potential(parameters, particles)
-        _check_shape(likelihood, "log_prob", log_probs, (len(outputs), len(targets)))
-        _check_shape(self.prior, "potential", prior, (len(outputs),))
+        check_shape(self.prior, "potential", prior, (len(outputs),))
         return prior + likelihood.hyperprior(particles) - scale * log_probs.sum(1)
 
     def _rows(self, names: Iterable[str], particles: Particles) -> State:
@@ -197,14 +196,6 @@ class ParticleModule(ParticleModel):
                 RuntimeWarning,
                 stacklevel=2,
             )
-
-
-def _check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[int, ...]) -> None:
-    if values.shape != expected:
-        raise ValueError(
-            f"{type(part).__name__}.{method} must return shape {list(expected)}, particles first; "
-            f"got {list(values.shape)}."
-        )
 
 
 def _check_module(module: nn.Module) -> None:

@@ -43,7 +43,7 @@ class GaussianPrior(Prior):
 
     def potential(self, parameters: Mapping[str, Tensor], particles: Particles = None) -> Tensor:
         rows = [_as_rows(values) for values in parameters.values()]
-        squares = torch.stack([torch.linalg.vecdot(row, row) for row in rows]).sum(0)
+        squares = torch.stack([(row * row).sum(1) for row in rows]).sum(0)
         if not self.precision.learnt:
             return squares * (self.precision.start / 2)
         log_precision = self.precision.log(particles, squares)
