@@ -14,7 +14,10 @@ _USE_PARTICLE_MODULE = (
     "To sample an ordinary network, wrap it: model = ParticleModule(module, num_particles), "
     "and pass model.parameters()."
 )
-_WEIGHT_DIMENSIONS = {nn.Linear: 2, nn.Conv1d: 3, nn.Conv2d: 4, nn.Conv3d: 5}
+_WEIGHT_DIMENSIONS = {
+    **dict.fromkeys((nn.Linear, nn.RNN, nn.GRU, nn.LSTM, nn.RNNCell, nn.GRUCell, nn.LSTMCell), 2),
+    **{nn.Conv1d: 3, nn.Conv2d: 4, nn.Conv3d: 5},
+}
 
 
 class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
@@ -73,8 +76,12 @@ def _reject_ordinary_layer(tensors: Sequence[Tensor]) -> None:
         return
     for layer in gc.get_referrers(*_WEIGHT_DIMENSIONS):
         if type(layer) in _WEIGHT_DIMENSIONS:
-            weight = vars(layer).get("_parameters", {}).get("weight")
-            if id(weight) in parameters and weight.dim() == _WEIGHT_DIMENSIONS[type(layer)]:
+            weight = next(iter(vars(layer).get("_parameters", {}).values()), None)
+            if (
+                weight is not None
+                and id(weight) in parameters
+                and weight.dim() == _WEIGHT_DIMENSIONS[type(layer)]
+            ):
                 raise ValueError(
                     f"These parameters belong to an ordinary {layer}, whose dimension 0 indexes output "
                     f"units, not particles. {_USE_PARTICLE_MODULE}"

@@ -90,7 +90,13 @@ class Shard:
             if tensor.grad is not None:
                 block[0, share] = flatten([tensor], index)
                 block[1, share] = flatten([tensor.grad.to_dense()], index)
-        dist.all_reduce(message, group=self.group)
+        try:
+            dist.all_reduce(message, group=self.group)
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"Rank {self.rank} lost contact with another rank at step {step}; the step was not taken. "
+                "See the other ranks' output for the cause, and restart all from the last checkpoint."
+            ) from error
 
         senders, *counts = header.tolist()
         if any(count not in (0, len(self.sizes)) for count in counts[len(tensors) :]):

@@ -95,7 +95,7 @@ class SteinSampler(Sampler):
             self.state[tensor] = state
 
     def _direction(self, tensors: Sequence[Tensor], sources: Sources) -> list[Tensor]:
-        """phi for every row, one tensor each, for samplers with an update of their own. Checks the sources."""
+        """Check the sources and return phi, one tensor each, for samplers with an update of their own."""
         if not self._uses_fused_path(tensors):
             return self._torch_direction(tensors, sources, slice(None))
         directions = [tensor.new_zeros(tensor.shape) for tensor in tensors]
@@ -109,6 +109,11 @@ class SteinSampler(Sampler):
             return {**state, **rule.new_state(tensor)}
         dtype = compute_dtype(tensor.dtype)
         for name in rule.buffers:
+            if state[name].shape != tensor.shape:
+                raise ValueError(
+                    f"A parameter has shape {list(tensor.shape)}, but its step rule's state has "
+                    f"{list(state[name].shape)}. Build a new sampler after resizing a parameter."
+                )
             # The model may have been moved or cast since the last step.
             if state[name].dtype != dtype or state[name].device != tensor.device:
                 state[name] = state[name].to(tensor.device, dtype)

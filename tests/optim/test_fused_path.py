@@ -1,0 +1,114 @@
+"""What only the fused path could get wrong: threads, memory, other CPUs, an unwritable cache."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import pytest
+import torch
+
+import bayes_svgd as bs
+
+
+def python(code, **environment):
+    result = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def after_two_steps(tensors, backend, threads, **options):
+    tensors = [tensor.clone() for tensor in tensors]
+    opt = bs.GBSVGD(tensors, backend=backend, seed=0, step_rule="adam", **options)
+    previous = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        for _ in range(2):
+            for tensor in tensors:
+                tensor.grad = tensor * 2 + 1
+            opt.step()
+    finally:
+        torch.set_num_threads(previous)
+    return torch.cat([tensor.reshape(len(tensor), -1) for tensor in tensors], 1)
+
+
+@pytest.mark.parametrize(
+    ("n", "widths", "options"),
+    [
+        (2500, [20, 1, 9], {"batch_size": 1100}),
+        (20, [30_001, 3, 0, 497, 9000], {"batch_size": 20}),
+        (20, [30_001, 5], {"batch_size": 50, "replacement": True, "kernel": bs.Matern52()}),
+    ],
+)
+def test_threads_do_not_change_a_bit_and_match_the_torch_path(n, widths, options):
+    tensors = [torch.randn(n, width, dtype=torch.float64) for width in widths]
+    alone = after_two_steps(tensors, "fused", 1, **options)
+    assert torch.equal(after_two_steps(tensors, "fused", 3, **options), alone)
+    torch.testing.assert_close(after_two_steps(tensors, "torch", 1, **options), alone, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [1, 15, 17, 2001])
+def test_memory_beside_a_tensor_is_neither_read_nor_written(d):
+    storage, gradients = torch.full((2, 12, d), torch.nan)
+    x = storage[1:-1].normal_()
+    x.grad = gradients[1:-1].normal_()
+    bs.SVGD([x], backend="fused").step()
+    assert x.isfinite().all()
+    assert storage[[0, -1]].isnan().all()
+
+
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_a_decaying_average_never_turns_the_particles_non_finite(backend):
+    x = torch.tensor([[0.0], [100.0]])
+    opt = bs.SVGD([x], kernel=bs.RBF(1.0), backend=backend)
+    for step in range(1200):
+        x.grad = torch.full((2, 1), float(step == 0))
+        opt.step()
+    torch.testing.assert_close(x, torch.tensor([[-0.05], [99.95]]))
+    assert backend == "torch" or not opt.state[x]["square"].any()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.parametrize("backend", ["torch", "fused"])
+def test_svgd_with_20000_particles_needs_under_500_mb(backend):
+    used = python(f"""
+        import re, torch, bayes_svgd as bs
+        def peak():
+            return int(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1]) / 1000
+        sampler = bs.SVGD
+        before = peak()
+        x = torch.randn(20_000, 55)
+        x.grad = x.clone()
+        sampler([x], backend="{backend}").step()
+        assert (x != x.grad).any(1).all()
+        print(peak() - before)
+    """)
+    assert float(used) < 500
+
+
+def test_a_baseline_cpu_with_nowhere_to_cache_gives_the_same_step():
+    """Compiles for 128-bit vectors, with numba finding no writable folder, as in a read-only install."""
+    error = python(
+        """
+        import torch, bayes_svgd as bs
+        from numba.core import caching
+        def refuse(self):
+            raise PermissionError
+        caching._CacheLocator.ensure_cache_path = refuse
+        x, y = torch.randn(37, 21).repeat(2, 1, 1)
+        x.grad, y.grad = x.clone(), x.clone()
+        bs.SVGD([x], lr=1.0, step_rule="sgd", backend="fused").step()
+        bs.SVGD([y], lr=1.0, step_rule="sgd", backend="torch").step()
+        from bayes_svgd.stein.fused import passes, simd
+        assert simd.VECTOR_BYTES == 16 and isinstance(passes.move._cache, caching.NullCache)
+        print((x - y).abs().max().item())
+        """,
+        NUMBA_CPU_NAME="generic",
+    )
+    assert float(error) < 1e-6
