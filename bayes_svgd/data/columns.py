@@ -160,7 +160,7 @@ def _not_categories(cells: Cells) -> LeftOut | None:
     distinct = pd.unique(filled)
     if len(distinct) > 12 and all(_DATE.fullmatch(label.upper()) for label in distinct[:100]):
         return LeftOut(cells.name, "left out: dates or times; to use them, turn them into numbers")
-    if len(distinct) > max(20, len(filled) / 2) or len(distinct) == len(filled) > 5:
+    if len(distinct) > max(20, len(filled) / 2) or len(distinct) > max(5, 0.8 * len(filled)):
         is_id = len(distinct) == len(labels) or bool(_ID_NAME.fullmatch(cells.name))
         mixed = ", some of them numbers" if cells.is_number.any() and cells.is_word.any() else ""
         cause = f"an id or free text ({len(distinct):,} different values in {len(filled):,} cells{mixed})"

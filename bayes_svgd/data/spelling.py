@@ -56,6 +56,8 @@ def parse_number(text: str) -> Number:
     divisor, currency = 1, ""
     if text.startswith("(") and text.endswith(")"):
         text, divisor = text[1:-1], -1
+    elif text.endswith("-") and text[0].isdigit():  # as accounting systems export it
+        text, divisor = text[:-1], -1
     if text.endswith("%"):
         text, divisor = text[:-1].rstrip(), divisor * 100
     elif found := _CURRENCY.search(text):

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from bayes_svgd.data.reading.table import ReadOptions
-from bayes_svgd.data.spelling import MISSING_NUMBER, is_number, is_word, label_key, name_key
+from bayes_svgd.data.spelling import is_number, is_word, label_key, name_key
 
 _UNIT = re.compile(r"[(\[].*[)\]]|%|[$€£]|°.|[kmcµμ]?[gmsl][23]?(/\w+)?|years?|units?|eur|usd", re.IGNORECASE)
 
@@ -41,9 +41,24 @@ class Top:
 
     def _is_units(self, row: list[str]) -> bool:
         numbers, words = self._numbers_and_words(row)
-        cells = [cell for cell in row if cell.casefold() not in MISSING_NUMBER]
-        return (
-            not numbers and words > 0 and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= len(cells)
+        if not words:
+            return set(row) - {""} == {"-"}
+        units = sum(bool(_UNIT.fullmatch(row[place])) for place in self.numeric if place < len(row))
+        return not numbers and 2 * units >= words
+
+    def _is_subheader(self, row: list[str]) -> bool:
+        """Units, or more words about the columns."""
+        numbers, words = self._numbers_and_words(row)
+        wordy = not numbers and words >= max(2, len(self.numeric) / 2) and not self._recurring(row)
+        return wordy or self._is_units(row)
+
+    def _recurring(self, row: list[str]) -> int:
+        """How many of a row's words other rows have in the same column: labels recur, and names do not."""
+        others = [other for other in self.rows if other is not row and len(other) == len(row)]
+        return sum(
+            any(label_key(other[place]) == label_key(cell) for other in others)
+            for place, cell in enumerate(row)
+            if is_word(cell)
         )
 
     def locate(self, options: ReadOptions) -> tuple[int | None, int]:
@@ -56,10 +71,8 @@ class Top:
             while first_data and self._could_be_data(self.rows[first_data - 1]):
                 first_data -= 1
             return None, first_data
-        below = self.rows[header + 1] if header + 2 < len(self.rows) else []
-        numbers, words = self._numbers_and_words(below)
-        units = self._is_units(below) or (not numbers and words >= max(2, len(self.numeric) / 2))
-        return header, header + 1 + units
+        has_subheader = header + 2 < len(self.rows) and self._is_subheader(self.rows[header + 1])
+        return header, header + 1 + has_subheader
 
     def _could_be_data(self, row: list[str]) -> bool:
         numbers, words = self._numbers_and_words(row)
@@ -90,12 +103,7 @@ class Top:
         if not is_data:
             numbers, words = self._numbers_and_words(row)
             return named or words > numbers or not self.numeric
-        later = [other for other in self.rows if other is not row and len(other) == len(row)]
-        recurring = sum(
-            any(label_key(other[place]) == label_key(cell) for other in later)
-            for place, cell in enumerate(row)
-            if is_word(cell)
-        )
+        recurring = self._recurring(row)
         if not self.numeric:
             return 2 * recurring < sum(map(is_word, row))
         counts_columns = len(row) > 2 and row == [str(place) for place in range(len(row))]  # pandas' default
