@@ -39,7 +39,7 @@ def laplace_approximation(
 
 
 def logit_sd_ratio(coefficients: Tensor, covariance: Tensor, inputs: Tensor) -> float:
-    """Median over `inputs` of the logit's sd under the particles `[n, D + 1]` over that under `covariance`."""
+    """Median over `inputs` of: the logit's sd under the particles `[n, D + 1]` / under `covariance`."""
     design = _with_intercept(inputs)
     sampled = torch.cov(coefficients.double().cpu().T, correction=0)
     variances = [((design @ matrix) * design).sum(1) for matrix in (sampled, covariance)]

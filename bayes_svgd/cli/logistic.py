@@ -62,7 +62,6 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
             f"{config.sampler} with {config.particles} particles",
             flush=True,
         )
-    sampling.warm_up(config)
     state = _train(config, folder, ranks, sampling, curve)
     particles = sampling.particles()
     counts = ranks.gather(state.gradient_evaluations)
@@ -105,30 +104,20 @@ def _train(
     parts = {
         "model": sampling.model,
         "optimizer": sampling.optimizer,
-        "loader": sampling.minibatches,
+        "batches": sampling.batches,
         "curve": curve,
     }
-    phases = [
-        (sampling.minibatches, config.steps - config.full_batch_steps),
-        (sampling.full_batches, config.steps),
-    ]
-    evaluation = Callback(evaluate, max(1, config.steps // config.evaluations))
     with folder.checkpoint(config.checkpoint_every, ranks).resuming(parts, config.steps) as (state, saving):
-        if state.step > 0 and ranks.is_first:
-            print(f"Resuming from step {state.step} of {config.steps}", flush=True)
-        for loader, last_step in phases:
-            if state.step < last_step:
-                train(
-                    sampling.potential_for(loader),
-                    sampling.optimizer,
-                    loader,
-                    last_step,
-                    callbacks=[evaluation, saving],
-                    state=state,
-                    until_converged=loader.batches_per_epoch == 1,
-                    progress=config.progress and ranks.is_first,
-                )
-    return state
+        return train(
+            sampling.potential,
+            sampling.optimizer,
+            sampling.batches,
+            config.steps,
+            callbacks=[Callback(evaluate, max(1, config.steps // config.evaluations)), saving],
+            state=state,
+            until_converged=True,
+            progress=config.progress and ranks.is_first,
+        )
 
 
 def _write(

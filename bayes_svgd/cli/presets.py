@@ -77,7 +77,7 @@ def _own_defaults(config: PresetConfig) -> dict[str, Any]:
         defaults |= {"steps": 1000, "minibatch": None}
     if config.sampler == "vp":
         # VP-SVGD holds K T + n particles and its work grows as (K T)^2, so it takes few, accurate steps.
-        defaults |= {"steps": 500, "sources": 10, "minibatch": 1000}
+        defaults |= {"steps": 1000, "sources": 10, "minibatch": 1000, "lr": 0.02}
     if config.sampler == "whitened":
         defaults |= {"lr": 1.0}
         if config.preset != DEMO:

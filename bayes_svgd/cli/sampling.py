@@ -1,7 +1,6 @@
 """From a preset's settings to this process's model, sampler and batches."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 import bayes_svgd as bs
 from bayes_svgd.cli.presets import PresetConfig
 from bayes_svgd.config import ConfigError
-from bayes_svgd.data.loader import BatchLoader
+from bayes_svgd.training.phases import PhasedBatches
 from bayes_svgd.training.ranks import Ranks
 
 _KERNELS = {"laplace": "Laplace", "rbf": "RBF", "imq": "IMQ", "matern32": "Matern32", "matern52": "Matern52"}
@@ -60,27 +59,19 @@ class Sampling:
         self.optimizer = _new_sampler(config, self.model.theta, self.shares_particles)
 
         share = {"rank": ranks.rank, "world_size": ranks.size} if shares_rows else {}
-        self.minibatches = BatchLoader(inputs, targets, config.minibatch, config.seed, **share)
-        self.full_batches = BatchLoader(inputs, targets, None, config.seed, **share)
+        minibatch_steps = config.steps - config.full_batch_steps
+        self.batches = PhasedBatches(inputs, targets, config.minibatch, minibatch_steps, config.seed, **share)
         self._replica = DistributedDataParallel(self.model) if shares_rows else None
 
-    def potential_for(self, loader: BatchLoader) -> Callable[..., Tensor]:
-        replica = self._replica
-        if replica is None:
-            return self.model.potential
-        return lambda inputs, targets, particles: replica(inputs, particles, targets=targets) * loader.weight
+    def potential(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
+        if self._replica is None:
+            return self.model.potential(inputs, targets, particles)
+        return self._replica(inputs, particles, targets=targets) * self.batches.weight
 
     def particles(self) -> Tensor:
         """The output particles of all ranks, `[n, d]`. Every rank must call it."""
         (theta,) = self.optimizer.gather() if self.shares_particles else self.optimizer.particles()
         return theta
-
-    def warm_up(self, config: PresetConfig) -> None:
-        """Step a throwaway sampler, so that loading or compiling the fused path is not timed as training."""
-        if config.sampler != "whitened":
-            spare = self.model.theta.detach().clone().requires_grad_()
-            spare.grad = torch.ones_like(spare)
-            _new_sampler(config, spare, self.shares_particles).step()
 
 
 def _new_sampler(config: PresetConfig, theta: Tensor, shares_particles: bool) -> Any:

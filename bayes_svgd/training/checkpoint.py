@@ -48,6 +48,8 @@ class Checkpoint:
         and then raise KeyboardInterrupt. A second signal does not wait.
         """
         state = self._restore(parts)
+        if state.step > 0 and self.ranks.is_first:
+            print(f"Resuming from step {state.step} of {steps}", flush=True)
         period = self.every or max(1, steps // SAVES_PER_RUN)
         # Ranks must save together, and neither their clocks nor their signals agree.
         is_alone = self.ranks.size == 1

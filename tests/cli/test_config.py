@@ -17,7 +17,7 @@ class Settings:
     name: str = "x"
     plot: bool = True
     sizes: tuple[int, ...] = option((1, 2), minimum=1)
-    rates: dict[str, float] = option({"gb": 0.1})  # noqa: RUF009
+    rates: dict[str, float] = option({"gb": 0.1})
 
 
 def from_text(tmp_path, text, *flags):

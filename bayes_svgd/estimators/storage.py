@@ -1,0 +1,86 @@
+"""A fitted estimator as tensors and plain values, which load without unpickling code."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_is_fitted
+
+from bayes_svgd.data.preprocessing import Preprocessor
+from bayes_svgd.estimators.classifier import SVGDClassifier
+from bayes_svgd.estimators.coordinates import Standardizer
+from bayes_svgd.estimators.regressor import SVGDRegressor
+from bayes_svgd.training.archive import RunError, check_format
+
+FORMAT = "bayes_svgd.estimator"
+VERSION = 1
+
+# Stored name -> attribute, so that renaming an attribute does not change the format.
+_VALUES = {
+    "hidden_widths": "_widths",
+    "n_features_in": "n_features_in_",
+    "sampler": "sampler_",
+    "converged": "converged_",
+    "steps": "n_iter_",
+    "train_seconds": "train_seconds_",
+    "gradient_evaluations": "gradient_evaluations_",
+}
+_KINDS: dict[str, tuple[Any, dict[str, str]]] = {
+    "classifier": (SVGDClassifier, _VALUES),
+    "regressor": (
+        SVGDRegressor,
+        _VALUES
+        | {"target_mean": "_target_mean", "target_sd": "_target_sd", "noise_variance": "_noise_variance"},
+    ),
+}
+
+
+def to_state(estimator: SVGDClassifier | SVGDRegressor) -> dict[str, Any]:
+    check_is_fitted(estimator)
+    kind = "classifier" if isinstance(estimator, SVGDClassifier) else "regressor"
+    preprocessor, model = estimator._preprocessor, estimator.model_
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": kind,
+        "parameters": {name: _plain(value) for name, value in estimator.get_params().items()},
+        "values": {key: _plain(getattr(estimator, name)) for key, name in _KINDS[kind][1].items()},
+        "classes": _plain(getattr(estimator, "classes_", None)),
+        "feature_names": _plain(getattr(estimator, "feature_names_in_", None)),
+        "preprocessing": preprocessor and preprocessor.to_dict(),
+        "mean": torch.tensor(estimator._standardizer.mean),
+        "factor": torch.tensor(estimator._standardizer.factor),
+        "num_particles": model.num_particles,
+        "num_data": model.num_data,
+        "particles": dict(model.state_dict()),
+    }
+
+
+def from_state(state: Any) -> Any:
+    check_format(state, FORMAT, VERSION, "The stored estimator")
+    try:
+        kind, attributes = _KINDS[state["kind"]]
+        estimator = kind(**state["parameters"])
+        for key, name in attributes.items():
+            setattr(estimator, name, state["values"][key])
+        if state["classes"] is not None:
+            estimator.classes_ = np.array(state["classes"])
+        if state["feature_names"] is not None:
+            estimator.feature_names_in_ = np.array(state["feature_names"], dtype=object)
+        estimator._preprocessor = state["preprocessing"] and Preprocessor.from_dict(state["preprocessing"])
+        estimator._standardizer = Standardizer(state["mean"].numpy(), state["factor"].numpy())
+        with torch.random.fork_rng(devices=[]):
+            model = estimator._new_model(len(state["mean"]), state["num_particles"], state["num_data"])
+        model.load_state_dict(state["particles"])
+    except (KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise RunError(f"The stored estimator is damaged ({error!r}). Train again.") from error
+    estimator.model_ = model.requires_grad_(False)
+    return estimator
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value))
+    return None if isinstance(value, np.random.RandomState) else value

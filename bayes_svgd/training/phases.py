@@ -1,0 +1,43 @@
+"""Minibatches to get near the posterior cheaply, then all rows to settle on it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Tensor
+
+from bayes_svgd.data.loader import BatchLoader
+
+
+class PhasedBatches:
+    """A `BatchLoader` that gives all rows from step `minibatch_steps` on."""
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        batch_size: int | None,
+        minibatch_steps: int,
+        seed: int,
+        **share: int,
+    ) -> None:
+        self._minibatches = BatchLoader(inputs, targets, batch_size, seed, **share)
+        self._all_rows = BatchLoader(inputs, targets, None, seed, **share)
+        self._minibatch_steps = minibatch_steps
+        self._served = 0
+        self.weight = 1.0  # of this rank's part of the latest batch
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self
+
+    def __next__(self) -> tuple[Tensor, Tensor]:
+        loader = self._minibatches if self._served < self._minibatch_steps else self._all_rows
+        self._served += 1
+        self.weight = loader.weight
+        return next(loader)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"served": self._served, "minibatches": self._minibatches.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._minibatches.load_state_dict(state["minibatches"])
+        self._served = state["served"]

@@ -1,0 +1,3 @@
+# Softmax regression on all seven cover types, with the paper's sampler settings.
+preset: covertype
+classes: 7

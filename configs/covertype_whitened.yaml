@@ -1,0 +1,3 @@
+# WhitenedSVGD on Covertype, for a posterior of the right width.
+preset: covertype
+sampler: whitened
