@@ -5,12 +5,14 @@ from bayes_svgd.optim.gb_svgd import GBSVGD
 from bayes_svgd.optim.svgd import SVGD
 from bayes_svgd.optim.theory import gb_budget, paper_step_size, uniform_ball, vp_budget
 from bayes_svgd.optim.vp_svgd import VPSVGD
+from bayes_svgd.optim.whitened import WhitenedSVGD
 
 __all__ = [
     "GBSVGD",
     "SVGD",
     "VPSVGD",
     "NonFiniteError",
+    "WhitenedSVGD",
     "gb_budget",
     "paper_step_size",
     "uniform_ball",
