@@ -3,17 +3,17 @@
 import copy
 import numbers
 import warnings
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.distributed import Shard, seed_of_first_rank
+from bayes_svgd.optim.lean import LeanOptimizer
 from bayes_svgd.stein.sources import Rows, Sources
 
 STATE_VERSION = 1
@@ -22,7 +22,7 @@ Moving = list[tuple[Tensor, float]]
 """The tensors that have gradients, each with its group's lr."""
 
 
-class Sampler(Optimizer):
+class Sampler(LeanOptimizer):
     """Base of all samplers. Dimension 0 of every parameter indexes particles.
 
     It owns the step's frame, the source schedule, the output rule and saving. A subclass defines `_move`,
@@ -129,19 +129,6 @@ class Sampler(Optimizer):
         """`particles()` of all ranks of `process_group`, in rank order. Every rank must call it."""
         return [self._shard.gather(rows) if self._shard else rows for rows in self.particles()]
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Move the particles by the gradients in `.grad`. Returns what `closure`, if given, returned."""
-        loss = None
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        if torch.compiler.is_compiling():
-            # A step branches on values and writes through raw addresses: there is nothing to trace.
-            torch.compiler.disable(self._take_step)()
-        else:
-            self._take_step()
-        return loss
-
     def _take_step(self) -> None:
         moving, sources = self._collect()
         if not moving:
@@ -229,14 +216,6 @@ class Sampler(Optimizer):
         except (TypeError, ValueError):
             self.param_groups.pop()
             raise
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        if not set_to_none:
-            return super().zero_grad(set_to_none=False)
-        # torch's own spends longer on profiler bookkeeping than a small step spends on its kernel.
-        for group in self.param_groups:
-            for tensor in group["params"]:
-                tensor.grad = None
 
     def _identity(self) -> dict[str, Any]:
         shard = {"rank": self._shard.rank, "rows per rank": self._shard.sizes} if self._shard else None

@@ -14,9 +14,11 @@ _USE_PARTICLE_MODULE = (
     "To sample an ordinary network, wrap it: model = ParticleModule(module, num_particles), "
     "and pass model.parameters()."
 )
-_WEIGHT_DIMENSIONS = {
+_WEIGHT_DIMENSIONS: dict[type, int] = {
     **dict.fromkeys((nn.Linear, nn.RNN, nn.GRU, nn.LSTM, nn.RNNCell, nn.GRUCell, nn.LSTMCell), 2),
-    **{nn.Conv1d: 3, nn.Conv2d: 4, nn.Conv3d: 5},
+    nn.Conv1d: 3,
+    nn.Conv2d: 4,
+    nn.Conv3d: 5,
 }
 
 

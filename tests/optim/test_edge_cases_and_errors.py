@@ -6,6 +6,7 @@ import pytest
 import reference
 import torch
 from torch import nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import bayes_svgd as bs
 
@@ -239,3 +240,14 @@ def test_the_schedules_of_the_corollaries():
     assert [bs.gb_budget(n) for n in (1, 100, 101)] == [1, 10, 11]
     with pytest.raises(ValueError, match="alpha must"):
         bs.vp_budget(10, 2, alpha=3)
+
+
+def test_the_profiler_and_global_hooks_see_steps():
+    x, calls = torch.randn(10, 2, requires_grad=True), []
+    opt = bs.SVGD([x])
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        steps(opt, x, 1)
+    assert "Optimizer.step#SVGD.step" in [event.name for event in profile.events()]
+    with register_optimizer_step_post_hook(lambda optimizer, *_: calls.append(optimizer)):
+        steps(opt, x, 2)
+    assert calls == [opt, opt]

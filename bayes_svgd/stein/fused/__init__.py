@@ -3,8 +3,10 @@
 This module says when the path applies. It imports numba only once the path is needed.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import cache
+from threading import Timer
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -69,4 +71,10 @@ def load(dtype: torch.dtype, wide: bool) -> None:
     """Compile the code for this kind of problem, or read it from disk, by taking a throwaway step."""
     x = torch.eye(2, WIDE_COLUMNS + 1 if wide else 2, dtype=dtype, device="cpu")
     sources = Sources([x], [x.clone()], np.arange(2, dtype=np.int64), np.full(2, 0.5))
-    new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)
+    notice = Timer(3, print, ["bayes_svgd: compiling its CPU code, once."], {"file": sys.stderr})
+    if sys.stderr is not None and sys.stderr.isatty():
+        notice.start()
+    try:
+        new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)
+    finally:
+        notice.cancel()

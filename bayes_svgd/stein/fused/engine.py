@@ -10,7 +10,7 @@ from torch import Tensor
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.kernels.bandwidth import median_bandwidth
 from bayes_svgd.stein.fused import KERNEL_CODES, Update
-from bayes_svgd.stein.fused.plans import Plan, new_plan
+from bayes_svgd.stein.fused.plans import Plan, Step, new_plan
 from bayes_svgd.stein.sources import Sources
 
 
@@ -84,16 +84,18 @@ class Engine:
             self._planned_for = problem
 
         h = kernel.bandwidth
-        usable, middle = plan.prepare(table, sources.rows, first_row, limit or math.inf, isinstance(h, str))
+        sources_move = first_row == 0 and sources.positions[0] is tensors[0]
+        step = Step(table, rules, sources.rows, sources.weights, first_row, limit or math.inf, sources_move)
+        usable, middle = plan.prepare(step, isinstance(h, str))
         if not usable and limit is not None:
             return False
         if isinstance(h, str):
             h = median_bandwidth(middle, h, kernel.squared_bandwidth, self._num_particles, dtype)
-        plan.move(table, rules, sources.rows, sources.weights, first_row, KERNEL_CODES[type(kernel)], h)
+        plan.move(step, KERNEL_CODES[type(kernel)], h)
 
         for tensor, copy, written in copies:
             if written:
                 tensor.detach().copy_(copy)
-        # Autograd must learn of the write, or a backward pass over an old graph would silently use new values.
+        # Unless autograd learns of the write, backward over an old graph silently uses the new values.
         torch.autograd.graph.increment_version(tensors)
         return True

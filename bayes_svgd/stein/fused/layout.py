@@ -12,7 +12,8 @@ Integers = NDArray[np.int64]
 
 # Columns of the table, which has a row for each tensor: five addresses (0 for a buffer that the step rule
 # lacks), the tensor's columns per particle, and where they start within the particle.
-POSITION, SOURCE_POSITION, SOURCE_GRADIENT, MEAN, SQUARE, WIDTH, OFFSET = range(7)
+# NumPy integers, since numba would compile a function anew for each plain constant passed to it.
+POSITION, SOURCE_POSITION, SOURCE_GRADIENT, MEAN, SQUARE, WIDTH, OFFSET = np.arange(7, dtype=np.int64)
 
 TILE_ROWS = 32
 TILE_SOURCES = 160

@@ -1,12 +1,14 @@
 """The small matrix product that nearly all the arithmetic goes through."""
 
+import numpy as np
+
 from bayes_svgd.stein.fused.compiling import compiled
 from bayes_svgd.stein.fused.layout import Array
 from bayes_svgd.stein.fused.simd import lanes, load, muladd, splat, store
 
 
 @compiled
-def multiply(out: Array, a: Array, b: Array, rows: int, depth: int, columns: int, add: bool) -> None:
+def multiply(out: Array, a: Array, b: Array, rows: int, depth: int, columns: int, add: np.bool_) -> None:
     """out[:rows, :columns] = a[:rows, :depth] @ b[:depth, :columns], or += with `add`.
 
     `rows` is rounded up to 4 and `columns` to whole vectors. Eight sums stay in registers, which keeps the

@@ -41,11 +41,10 @@ def middle_values(sq_dist: Array, points: int, scratch: Array) -> tuple[float, f
     Bisects on the value. Each round is one vector pass, and about log2(pairs) rounds reach the gap
     between the two entries; ties, which leave no gap, are caught by moving the ends onto entries.
     """
-    step, count = lanes(scratch), 0
+    step, count = lanes(scratch), points * (points - 1) // 2
     for i in range(1, points):
         for j in range(0, i, step):
-            store(scratch, 0, count + j, load(sq_dist, i, j))
-        count += i
+            store(scratch, 0, i * (i - 1) // 2 + j, load(sq_dist, i, j))
     if count == 0:
         return 0.0, 0.0
     store(scratch, 0, count, splat(scratch, math.inf))

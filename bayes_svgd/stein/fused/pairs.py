@@ -5,6 +5,8 @@ sources' mean. A *near* pair, one much closer together than to that mean, would 
 cancellation, so it is left out of the products and summed from its exact difference.
 """
 
+import numpy as np
+
 from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32
 from bayes_svgd.stein.fused import KERNEL_CODES
 from bayes_svgd.stein.fused.compiling import compiled, inlined
@@ -52,7 +54,7 @@ def measure_tile(
     """Put r^2 between the tile's rows and sources `first` to `first + count` in `tile.attraction`."""
     out = tile.attraction
     step = lanes(out)
-    multiply(out, tile.centred, packed.transposed[first // TILE_SOURCES], rows, columns, count, False)
+    multiply(out, tile.centred, packed.transposed[first // TILE_SOURCES], rows, columns, count, np.False_)
     for i in range(rows):
         norm = tile.norm[i]
         for j in range(0, count, step):
@@ -135,7 +137,13 @@ def add_tile_to_phi(
                     store(phi, i, column, muladd(difference, pair_c, pulled))
         tile.repulsion_sum[i] += total(repulsion_sum)
     if code != RBF_CODE:
-        multiply(phi, attraction, packed.gradient[first:], rows, count, columns, True)
+        multiply(phi, attraction, packed.gradient[first:], rows, count, columns, np.True_)
     multiply(
-        phi, attraction if code == RBF_CODE else repulsion, packed.push[first:], rows, count, columns, True
+        phi,
+        attraction if code == RBF_CODE else repulsion,
+        packed.push[first:],
+        rows,
+        count,
+        columns,
+        np.True_,
     )

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from bayes_svgd.stein.fused.compiling import compiled, entry_point
 from bayes_svgd.stein.fused.layout import (
     POSITION,
@@ -21,7 +23,7 @@ from bayes_svgd.stein.fused.tensors import Window, apply_step_rule, read_rows
 
 @entry_point
 def pack(
-    packed: Packed, table: Integers, rows: Integers, window: Window, limit: float, transpose: bool
+    packed: Packed, table: Integers, rows: Integers, window: Window, limit: float, transpose: np.bool_
 ) -> bool:
     """Copy the sources out of the tensors. False if a value is NaN or beyond `limit`."""
     count, columns, step = len(rows), window[1] - window[0], lanes(packed.position)
@@ -60,7 +62,7 @@ def weigh(packed: Packed, weights: Array, columns: int, code: int, h: float) -> 
 
 @compiled
 def _load_tile(
-    tile: Tile, packed: Packed, table: Integers, field: int, rows: Integers, window: Window
+    tile: Tile, packed: Packed, table: Integers, field: np.int64, rows: Integers, window: Window
 ) -> None:
     read_rows(tile.position, table, field, rows, window)
     centre_rows(tile.centred, tile.norm, tile.position, packed.centre, len(rows), window[1] - window[0])
@@ -73,7 +75,7 @@ def add_distances(
     packed: Packed,
     sources: int,
     table: Integers,
-    field: int,
+    field: np.int64,
     rows: Integers,
     window: Window,
     near: float,
@@ -144,7 +146,7 @@ def add_distances_by_windows(
     packed: Packed,
     sources: Integers,
     table: Integers,
-    field: int,
+    field: np.int64,
     rows: Integers,
     span: Window,
     limit: float,
@@ -154,7 +156,7 @@ def add_distances_by_windows(
     usable, columns = True, tile.phi.shape[1]
     for first in range(span[0], span[1], columns):
         window = (first, min(first + columns, span[1]))
-        usable &= pack(packed, table, sources, window, limit, True)
+        usable &= pack(packed, table, sources, window, limit, np.True_)
         add_distances(out, tile, packed, len(sources), table, field, rows, window, near)
     return usable
 
@@ -178,6 +180,6 @@ def move_by_windows(
     columns = tile.phi.shape[1]
     for first in range(span[0], span[1], columns):
         window = (first, min(first + columns, span[1]))
-        pack(packed, table, sources, window, math.inf, False)
+        pack(packed, table, sources, window, math.inf, np.False_)
         weigh(packed, weights, window[1] - window[0], code, h)
         move(tile, packed, len(sources), table, rules, rows, window, near, code, h, sq_dist)

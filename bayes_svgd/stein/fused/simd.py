@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 Vector = Any
 """A vector inside compiled code."""
+
+# Untyped, because callers leave out the first parameter of the function that it decorates.
+intrinsic: Any = extending.intrinsic
 
 _INT32 = ir.IntType(32)
 

@@ -3,6 +3,8 @@
 A window `(first, last)` is a range of the particle's columns; it may span several tensors.
 """
 
+import numpy as np
+
 from bayes_svgd.stein.fused.compiling import compiled, inlined
 from bayes_svgd.stein.fused.layout import MEAN, OFFSET, POSITION, SQUARE, WIDTH, Array, Integers
 from bayes_svgd.stein.fused.simd import (
@@ -31,7 +33,7 @@ def _overlap(table: Integers, tensor: int, window: Window) -> tuple[int, int, in
 
 
 @compiled
-def read_rows(out: Array, table: Integers, field: int, rows: Integers, window: Window) -> None:
+def read_rows(out: Array, table: Integers, field: np.int64, rows: Integers, window: Window) -> None:
     """Copy the window of `rows` into `out`, and pad the last vector with zeros."""
     step = lanes(out)
     last_vector = (window[1] - window[0] - 1) // step * step

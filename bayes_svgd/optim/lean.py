@@ -1,0 +1,62 @@
+"""`torch.optim.Optimizer` without the overheads that would dwarf a small step."""
+
+from collections.abc import Callable
+from inspect import unwrap
+from typing import Any
+
+import torch
+from torch.optim.optimizer import Optimizer, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+
+
+class LeanOptimizer(Optimizer):
+    """Behaves as torch's base class does. A subclass defines `_take_step`.
+
+    torch opens a profiler range in every `step` and `zero_grad`, about 13 us each, and its other methods
+    are wrapped in a decorator that imports the whole compiler, which takes a second or more.
+    """
+
+    def _take_step(self) -> None:
+        raise NotImplementedError
+
+    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        if torch.compiler.is_compiling():
+            # A step branches on values and writes through raw addresses: there is nothing to trace.
+            torch.compiler.disable(self._take_step)()
+        else:
+            self._take_step()
+        return loss
+
+    _observed_step = Optimizer.profile_hook_step(_step)
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Move the particles by the gradients in `.grad`. Returns what `closure`, if given, returned."""
+        observed = (
+            self._optimizer_step_pre_hooks
+            or self._optimizer_step_post_hooks
+            or _global_optimizer_pre_hooks
+            or _global_optimizer_post_hooks
+            or torch.autograd.profiler._is_profiler_enabled
+        )
+        return self._observed_step(closure=closure) if observed else self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it again
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        if not set_to_none:
+            return super().zero_grad(set_to_none=False)
+        for group in self.param_groups:
+            for tensor in group["params"]:
+                tensor.grad = None
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        unwrap(Optimizer.add_param_group)(self, param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        return unwrap(Optimizer.state_dict)(self)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        unwrap(Optimizer.load_state_dict)(self, state_dict)
