@@ -63,6 +63,8 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
         destination.write(csv_text(output).encode())
 
     say(f"Read {file}. {' '.join(table.notes + rows.notes)}")
+    if estimator.converged_ is False:
+        warnings.warn(f"The sampler of {run} had not converged, so the intervals may be off.", stacklevel=2)
     if noted := [row for row, remark in enumerate(rows.remarks) if remark]:
         warnings.warn(
             f"See the note column for {counted(len(noted), 'row')}, where the intervals may be too narrow or "

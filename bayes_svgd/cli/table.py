@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from bayes_svgd.cli.settings import RunConfig
-from bayes_svgd.cli.table_file import MODEL, PREPROCESSING, FileConfig, say
+from bayes_svgd.cli.table_file import PREPROCESSING, FileConfig, say
 from bayes_svgd.config import ConfigError, option
 
 if TYPE_CHECKING:
@@ -28,7 +28,9 @@ class _Columns:
 class TableConfig(RunConfig, FileConfig, _Columns):
     test_fraction: float = option(0.2, "share of rows held out; 0 trains on all", minimum=0, below=1)
     hidden: tuple[int, ...] = option((), "sizes of hidden layers; none makes a linear model", minimum=1)
-    sampler: str = option("auto", "as for SVGDClassifier and SVGDRegressor")
+    sampler: Literal["auto", "whitened", "noisy", "svgd", "gb"] = option(
+        "auto", "auto picks a calibrated one"
+    )
     particles: int | None = option(None, "number of particles (default: to suit the model)", minimum=2)
     steps: int | None = option(None, "most steps to take (default: to suit the sampler)", minimum=1)
     batch_size: int | None = option(None, "rows in a minibatch (default: to suit the table)", minimum=1)
@@ -61,28 +63,11 @@ def run(config: TableConfig, folder: "RunFolder") -> None:
     report = "\n".join(examples.report)
     say(f"Read {config.data}. {report}")
 
+    # Only now, so that a bad file is refused without the wait for scikit-learn.
+    from bayes_svgd.cli.table_fit import fit_estimator
     from bayes_svgd.cli.table_results import write_results
-    from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
-    from bayes_svgd.estimators.storage import to_state
 
-    estimator = (SVGDClassifier if examples.schema.classes else SVGDRegressor)(
-        config.hidden,
-        n_particles=config.particles,
-        sampler=config.sampler,
-        max_iter=config.steps,
-        batch_size=config.batch_size,
-        learning_rate=config.lr,
-        random_state=config.seed,
-        verbose=config.progress,
-    )
-    training = ~examples.held_out
-    folder.begin(examples.features, examples.targets)
-    estimator.fit(
-        examples.features[training],
-        examples.targets[training],
-        checkpoint=folder.checkpoint(config.checkpoint_every),
-    )
-    folder.save(MODEL, to_state(estimator))
+    estimator = fit_estimator(config, examples, folder)
     folder.write_json(PREPROCESSING, examples.schema.to_dict())
     left_out = "".join(f"{place}: {cause}\n" for place, cause in examples.left_out.items())
     folder.write_text("report.txt", report + "\n" + (left_out and f"Every row left out:\n{left_out}"))

@@ -20,7 +20,8 @@ _MOST_PRINTED = 150
 def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None:
     if not estimator.hidden_layer_sizes:
         _write_coefficients(_coefficients(estimator, examples.schema), examples.schema, folder)
-    held_out, scores = examples.held_out, {}
+    held_out = examples.held_out
+    scores: dict[str, float] = {}
     if held_out.any():
         score = _score_classes if examples.schema.classes else _score_numbers
         scores, figure = score(
@@ -29,7 +30,7 @@ def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None
         folder.save_figure("calibration.png", figure)
     say(f"\nOn the {held_out.sum():,} held-out rows:" if scores else "\nNo rows are held out to test on.")
     for name, value in scores.items():
-        say(f"  {name:<24}{value:.4g}")
+        say(f"  {name:<24}{value:10.4g}")
     facts = {
         "task": "classification" if examples.schema.classes else "regression",
         "train_rows": int((~held_out).sum()),
@@ -95,8 +96,11 @@ def _write_coefficients(table: pd.DataFrame, schema: Schema, folder: RunFolder) 
         unit = "class logit" if "class" in table else f"log odds of {schema.target} = {schema.classes[1]}"
     meaning = f"{unit}, per unit of each feature"
     say(f"\nCoefficients ({meaning}) with {LEVEL:.0%} credible intervals:")
-    shown = table[["mean", "sd", "lower", "upper"]].set_axis(names.tolist()).head(_MOST_PRINTED)
-    say(shown.to_string(float_format="{:.4g}".format))
+    shown = table[["mean", "sd", "lower", "upper"]].head(_MOST_PRINTED)
+    width = min(max(map(len, names)), 48)
+    say(" " * (width + 2) + "".join(f"{column:>12}" for column in shown))
+    for name, values in zip(names, shown.to_numpy(), strict=False):
+        say(f"  {name:<{width}}" + "".join(f"{value:12.4g}" for value in values))
     if len(table) > len(shown):
         say(f"... and {len(table) - len(shown):,} more in coefficients.csv")
     folder.write_text("coefficients.csv", csv_text(table))

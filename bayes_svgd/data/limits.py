@@ -4,6 +4,7 @@ from bayes_svgd.data.errors import DataError
 
 MAX_BYTES = 1 << 30  # of a file, once unpacked
 MAX_CELLS = 200_000_000  # rows x columns as read, and rows x features after encoding
+MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
 MAX_FEATURES = 10_000
 MAX_CLASSES = 200
@@ -17,6 +18,8 @@ def check_bytes(size: int) -> None:
 
 
 def check_shape(num_rows: int, num_columns: int) -> None:
+    if num_rows > MAX_ROWS:
+        raise DataError(f"it has {num_rows:,} rows, and the limit is {MAX_ROWS:,}. Use a sample of them.")
     if num_columns > MAX_COLUMNS:
         raise DataError(f"it has {num_columns:,} columns, and the limit is {MAX_COLUMNS:,}. Keep fewer.")
     if num_rows * num_columns > MAX_CELLS:

@@ -26,7 +26,7 @@ def read_target(cells: Cells, task: str = "auto") -> Target:
     "auto" takes text, two values, or whole numbers that count up from -1, 0 or 1 as classes.
     """
     if task == "classification":
-        return _classes(cells, by_number=not cells.is_word.any() and cells.is_number.any())
+        return _classes(cells, by_number=bool(cells.is_number.any()) and not cells.is_word.any())
     fix = "Correct it, or use --missing TEXT to leave such rows out, or --task classification."
     if not holds_numbers(cells, fix):
         if task == "regression" and cells.is_word.any():

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bayes_svgd.data import limits
 from bayes_svgd.data.errors import DataError, about
 from bayes_svgd.data.reading.archives import unpacked_bytes
 from bayes_svgd.data.reading.decoding import decode
@@ -40,6 +41,7 @@ def parse_table(data: bytes, options: ReadOptions) -> Table:
         text, note = decode(data, options.encoding)
         if not text or text.isspace():
             raise DataError("the file is empty. Export or download it again.")
+        limits.check_shape(text.count("\n"), 1)
         sparse = options.delimiter is None and is_libsvm(text)
         table = read_libsvm(text) if sparse else read_delimited(text, options)
         if note:

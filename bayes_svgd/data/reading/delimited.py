@@ -29,7 +29,7 @@ _JOINED_FIELDS = re.compile(r'[\t;,|"]|^[-+.\d]+ +[-+.\d ]+$')
 def read_delimited(text: str, options: ReadOptions) -> Table:
     notes = []
     delimiter = options.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's own hint
+    if declared := re.match(r'"?sep=([\t !#-~])"?\n', text, re.IGNORECASE):  # Excel's own hint
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     if _is_wrapped(text):
         text = _unwrap(text)

@@ -42,7 +42,7 @@ def read_libsvm(text: str) -> Table:
         sparse, labels = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
     except (ValueError, OverflowError) as error:
         raise DataError(_first_fault(text) or f"it is not valid LIBSVM ({first_line(error)}).") from error
-    used, positions = np.unique(sparse.indices, return_inverse=True)
+    positions, used = pd.factorize(sparse.indices, sort=True)
     limits.check_shape(len(labels), len(used))
     values = np.zeros((len(used) + 1, len(labels)))
     values[0] = labels
