@@ -13,11 +13,11 @@ class ReliabilityBins(NamedTuple):
 
     predicted: Tensor
     observed: Tensor
-    count: Tensor
+    rows: Tensor
 
     @property
     def error(self) -> float:
-        return float(((self.predicted - self.observed).abs() * self.count).sum() / self.count.sum())
+        return float(((self.predicted - self.observed).abs() * self.rows).sum() / self.rows.sum())
 
 
 def expected_calibration_error(probabilities: ArrayLike, labels: ArrayLike, bins: int = 15) -> float:
@@ -98,7 +98,8 @@ def _claims(probabilities: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
     worst = float(totals[(totals - 1).abs().argmax()])
     if abs(worst - 1) > 0.02:
         raise ValueError(
-            f"Each row of probabilities must sum to 1, got {worst:g}. For two classes, pass shape [N] or [N, 2]."
+            f"Each row of probabilities must sum to 1, got {worst:g}. "
+            "For two classes, pass shape [N] or [N, 2]."
         )
     confidence, predicted = probabilities.max(1)
     return confidence, (predicted == labels).double()

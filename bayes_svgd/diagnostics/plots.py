@@ -146,7 +146,7 @@ def reliability(
         (line,) = axis.plot(
             table.predicted, table.observed, linewidth=1, label=f"{prefix}ECE {table.error:.3f}"
         )
-        sizes = 6 + 90 * table.count / table.count.max()
+        sizes = 6 + 90 * table.rows / table.rows.max()
         axis.scatter(table.predicted, table.observed, s=sizes, color=line.get_color())
     axis.legend(loc="upper left", fontsize=9)
     return _titled(figure, title)

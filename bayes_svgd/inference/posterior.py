@@ -89,7 +89,7 @@ class Posterior:
             for name, tensor in tensors.items()
         }
         # ArviZ 1 takes the groups as one dict, earlier versions as keywords.
-        groups = {"posterior": draws}
+        groups: Any = {"posterior": draws}
         data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
         data.posterior.attrs.update(
             inference_library="bayes_svgd", method=self.method, converged=int(self.converged)

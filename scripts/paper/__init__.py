@@ -1,0 +1,1 @@
+"""What the three paper_*.py experiments share."""

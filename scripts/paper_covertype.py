@@ -1,0 +1,64 @@
+"""The paper's Figure 2: test accuracy on Covertype, against time and against iterations."""
+
+import functools
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from paper.common import CONFIGS
+from paper.race import Problem, RaceConfig, race
+from paper.race_report import Goal
+from torch import Tensor
+
+import bayes_svgd as bs
+from bayes_svgd.cli import report_errors
+from bayes_svgd.config import ConfigError, option, parse_config
+from bayes_svgd.data.cache import file_digest
+from bayes_svgd.data.covertype import load_covertype
+from bayes_svgd.data.loader import BatchLoader
+
+Rows = tuple[Tensor, ...]  # inputs and targets
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovertypeConfig(RaceConfig):
+    data: Path | None = option(None, "the Covertype file; without it, scikit-learn downloads one")
+    minibatch: int = option(help="rows of data a step", minimum=1)
+    validation_rows: int = option(help="training rows that the grid search holds out", minimum=1)
+    test_rows: int | None = option(None, "judge on only so many of the shuffled test rows", minimum=1)
+
+
+def setup(fitted: Rows, judged: Rows, minibatch: int, count: int, seed: int) -> Problem:
+    inputs, targets = fitted
+    model = bs.BayesianLogisticRegression(inputs.shape[1], count, len(inputs))
+
+    @torch.no_grad()
+    def accuracy(particles: Tensor) -> float:
+        judge = bs.BayesianLogisticRegression(inputs.shape[1], len(particles), len(inputs))
+        judge.theta.copy_(particles)
+        return float((judge.predict_proba(judged[0]).argmax(1) == judged[1]).double().mean())
+
+    return Problem(model.theta, model.potential, BatchLoader(inputs, targets, minibatch, seed), accuracy)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    config = parse_config(
+        CovertypeConfig, argv, default_file=CONFIGS / "paper_covertype.yaml", description=__doc__
+    )
+    train, test = load_covertype(config.data)
+    held_out = config.validation_rows
+    if held_out >= len(train):
+        raise ConfigError(f"validation_rows must be below the {len(train)} training rows, got {held_out}.")
+    race(
+        config,
+        Goal("accuracy", "accuracy", config.goal, higher_is_better=True),
+        searched=functools.partial(setup, train[held_out:], train[:held_out], config.minibatch),
+        timed=functools.partial(setup, train[:], test[: config.test_rows], config.minibatch),
+        data_digest=file_digest(config.data) if config.data else "scikit-learn",
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(report_errors(main))
