@@ -11,7 +11,7 @@ from bayes_svgd.data.errors import DataError, counted, listed, quoted
 
 MOST_LEVELS = 100  # rarer categories share one feature
 _ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|uuid)|id[ _.-].*|index|row( ?(no|number))?|unnamed: 0)|.*[a-z](Id|ID)"
+    r"(?i:(.*[ _.-])?(id|uuid)|id[ _.-].*|index|row( ?(no|number))?|unnamed(: 0| 1))|.*[a-z](Id|ID)"
 )
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d\d(\d\d)?)([ T].*)?|\d\d?:\d\d(:\d\d)?")
 _LARGEST = 1e100  # squares and sums of squares stay finite
@@ -109,7 +109,8 @@ def holds_numbers(cells: Cells, fix: str) -> bool:
     if numbers < words:
         is_text = few_numbers or len(word_counts) > 2
     else:
-        are_levels = few_numbers and word_counts.min() >= max(3, 0.02 * len(labels))  # 0, 1, 2, 3+
+        extend_scale = words > 0.2 * len(labels) or all(re.search(r"\d", word) for word in word_counts.index)
+        are_levels = few_numbers and word_counts.min() >= 3 and extend_scale  # 0, 1, 2, 3+
         are_codes = len(word_counts) > 5 and words > 0.1 * (numbers + words)  # ticket numbers
         is_text = are_levels or are_codes
     if is_text:
@@ -126,13 +127,19 @@ def fit_column(cells: Cells, rows: np.ndarray, kind: str | None, fix: str) -> Co
         if holds_numbers(cells, fix):
             values = cells.numbers()
             whole = (values[cells.is_number] % 1 == 0).all()
-            if len(values) >= 10 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+            if whole and _counts_rows(values):
                 return LeftOut(cells.name, "left out: it counts the rows", is_id=True)
             if not (whole and _ID_NAME.fullmatch(cells.name)):
                 return _fit_numeric(cells, rows)
         if reason := _not_categories(cells):
             return reason
     return _fit_categorical(cells, rows, MOST_LEVELS if kind is None else len(rows))
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    """1, 2, 3, ... in any order, with at most the few gaps that rows left out would make."""
+    spans_rows = values.min() in (0, 1, 2) and values.max() <= 1.1 * len(values)
+    return len(values) >= 10 and spans_rows and len(np.unique(values)) == len(values)
 
 
 def _fit_numeric(cells: Cells, rows: np.ndarray) -> Column:

@@ -60,7 +60,10 @@ class Preprocessor:
                 )
         if not width:
             reasons = "; ".join(f"{quoted(column.name)} is {column.description}" for column in columns[:5])
-            raise DataError(f"no column is left to learn from: {reasons or 'there is only the target'}.")
+            raise DataError(
+                f"no column is left to learn from: {reasons or 'there is only the target'}. Add one that "
+                "varies, or keep one with --numeric or --categorical."
+            )
         limits.check_shape(len(frame), width)
         return cls(columns, list(missing))
 

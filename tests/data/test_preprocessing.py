@@ -106,6 +106,8 @@ def test_typed_columns():
     ("name", "values", "reading"),
     [
         ("n", range(1, 41), "counts the rows"),
+        ("n", [*range(43, 20, -1), *range(1, 18)], "counts the rows"),
+        ("unnamed 1", range(500, 100, -10), "an id"),
         ("CustomerID", range(500, 100, -10), "an id"),
         ("paid", range(500, 100, -10), "numbers from 110 to 500"),
         ("year", range(1980, 2020), "numbers from 1980"),
@@ -119,6 +121,11 @@ def test_typed_columns():
 )
 def test_how_a_column_is_read(name, values, reading):
     assert reading in Preprocessor.fit(pd.DataFrame({name: list(values), "x": [0.5, 2] * 20})).report()[0]
+
+
+def test_a_repeated_word_does_not_make_counts_into_categories():
+    with pytest.raises(DataError, match=r"'unknown' among numbers \(3 cells in all\)"):
+        Preprocessor.fit(pd.DataFrame({"children": [0, 1, 2, 3] * 9 + ["unknown"] * 3}))
 
 
 def test_rare_levels_are_pooled_unless_asked_for():

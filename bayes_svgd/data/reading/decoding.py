@@ -20,6 +20,7 @@ _OTHER_FORMATS = {
     rb"SQLite format 3": "an SQLite database",
     rb"(\xef\xbb\xbf)?\s*<(?i:!doctype|html|\?xml|table)": "a web page or XML, as a failed download leaves",
     rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\")": "JSON",
+    rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file",
     rb"version https://git-lfs": "a Git LFS pointer in place of the data",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949")

@@ -7,6 +7,7 @@ from bayes_svgd.data.reading.table import ReadOptions
 from bayes_svgd.data.spelling import is_number, is_word, label_key, name_key
 
 _UNIT = re.compile(r"[(\[].*[)\]]|%|[$€£]|°.|[kmcµμ]?[gmsl][23]?(/\w+)?|years?|units?|eur|usd", re.IGNORECASE)
+_RULE = re.compile(r"[-=:+ ]*")  # dashes for "no unit", or a line under the header
 
 
 @dataclass
@@ -41,10 +42,10 @@ class Top:
 
     def _is_units(self, row: list[str]) -> bool:
         numbers, words = self._numbers_and_words(row)
-        if not words:
-            return set(row) - {""} == {"-"}
+        if all(_RULE.fullmatch(cell) for cell in row):
+            return True
         units = sum(bool(_UNIT.fullmatch(row[place])) for place in self.numeric if place < len(row))
-        return not numbers and 2 * units >= words
+        return not numbers and 2 * units >= words > 0
 
     def _is_subheader(self, row: list[str]) -> bool:
         """Units, or more words about the columns."""
@@ -76,7 +77,9 @@ class Top:
 
     def _could_be_data(self, row: list[str]) -> bool:
         numbers, words = self._numbers_and_words(row)
-        return numbers > words or (len(row) == self.width and not words and _filled(row) > 1)
+        if numbers > words or len(row) != self.width:
+            return numbers > words
+        return self._recurring(row) > 0 or (not words and _filled(row) > 1)
 
     def _header(self, first_data: int, options: ReadOptions) -> int | None:
         expected = {name_key(name) for name in options.expected if not is_number(name)}
@@ -92,7 +95,7 @@ class Top:
         above = [
             place
             for place, row in enumerate(self.rows[: first_data + 1])
-            if self._is_full(row)
+            if (self._is_full(row) or (matches(place) and len(row) == self.width))
             and self._is_names(row, named=matches(place) > 0, is_data=place == first_data)
         ]
         if above:
@@ -102,7 +105,8 @@ class Top:
     def _is_names(self, row: list[str], *, named: bool, is_data: bool) -> bool:
         if not is_data:
             numbers, words = self._numbers_and_words(row)
-            return named or words > numbers or not self.numeric
+            stray_among_labels = words == 1 and self._recurring(row) > _filled(row) / 3
+            return named or (words > numbers and not stray_among_labels) or not self.numeric
         recurring = self._recurring(row)
         if not self.numeric:
             return 2 * recurring < sum(map(is_word, row))

@@ -101,7 +101,8 @@ def _fitted_names(
         return None
     raise DataError(
         f"the header on {where} has {counted(len(names), 'name')}, but most rows have "
-        f"{counted(width, 'field')}. Mend it, quote cells that hold the delimiter, or use --delimiter."
+        f"{counted(width, 'field')}. Mend it, quote cells that hold the delimiter, or use --delimiter; "
+        "if it is only a title, use --header no."
     )
 
 
@@ -168,13 +169,10 @@ def _named(body: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
     margin = any(names) or body.index.name == "row"
     while margin and start < stop - 1 and not names[start] and _is_blank(body.iloc[:, start]):
         start += 1
-    names = [name or positional_name(place) for place, name in enumerate(names[start:stop])]
+    stand_in = "unnamed" if any(names) else "column"
+    names = [name or f"{stand_in} {place + 1}" for place, name in enumerate(names[start:stop])]
     check_unique(names)
     return body.iloc[:, start:stop].set_axis(names, axis=1)
-
-
-def positional_name(place: int) -> str:
-    return f"column {place + 1}"
 
 
 def check_unique(names: list[str]) -> None:
