@@ -1,6 +1,7 @@
 """Starting values for the particles of a module: dicts of `[n, ...]` tensors by name."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable
 
@@ -64,8 +65,16 @@ def _reset(layer: nn.Module) -> None:
         _reset(child)
     # Attention and Transformer layers keep theirs private.
     reset = getattr(layer, "reset_parameters", None) or getattr(layer, "_reset_parameters", None)
-    if callable(reset):
+    if callable(reset) and _needs_no_arguments(reset):
         reset()
+
+
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
 
 
 def _imitate(value: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
+Named = list[tuple[str, Tensor]]
+
 
 class Layout:
     """Sorts a module's tensors. Each dict maps a tensor's name to all its names: tied tensors have several.
@@ -20,7 +22,9 @@ class Layout:
     """
 
     def __init__(self, module: nn.Module) -> None:
-        trainable, frozen, stateful = [], [], []
+        trainable: Named = []
+        frozen: Named = []
+        stateful: Named = []
         self.fixed_norms: list[str] = []
         self.tracking_norms: list[str] = []
         self._order: dict[str, list[str]] = {}
@@ -110,7 +114,7 @@ def _locate(module: nn.Module, name: str) -> tuple[nn.Module, str]:
     return module, attribute
 
 
-def _group_tied(named: list[tuple[str, Tensor]] | list[tuple[str, nn.Parameter]]) -> dict[str, list[str]]:
+def _group_tied(named: Named) -> dict[str, list[str]]:
     groups: dict[int, list[str]] = {}
     for name, tensor in named:
         groups.setdefault(id(tensor), []).append(name)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -138,7 +139,14 @@ class ParticleModel(MarkedModule):
             raise ValueError(
                 "The potential needs num_data, the number of training rows. Pass it to the model."
             )
-        return self.num_data / targets.shape[0]
+        rows = targets.shape[0]
+        if rows > self.num_data and not torch.compiler.is_compiling():
+            warnings.warn(
+                f"A minibatch has {rows} rows, but num_data is {self.num_data}. It must count the training "
+                "rows (len(dataset), not len(loader)), or the posterior comes out too wide.",
+                stacklevel=2,
+            )
+        return self.num_data / rows
 
     def _for_likelihood(self, outputs: Any) -> Tensor:
         if not isinstance(outputs, Tensor):

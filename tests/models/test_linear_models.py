@@ -7,7 +7,7 @@ from torch.distributions import Bernoulli, Categorical, Gamma, Normal
 import bayes_svgd as bs
 
 KINDS = ["binary", "multiclass", "regression"]
-NUM_DATA = 300
+NUM_DATA = 150_000
 
 
 def problem(kind, rows=11, n=5):
@@ -52,13 +52,13 @@ def reference_potential(kind, model, inputs, targets):
 def test_potential_and_gradient_match_the_joint_density(kind, rows, n):
     model, inputs, targets = problem(kind, rows, n)
     ours, reference = model.potential(inputs, targets), reference_potential(kind, model, inputs, targets)
-    torch.testing.assert_close(ours - ours[0], reference - reference[0], rtol=1e-10, atol=1e-9)
+    torch.testing.assert_close(ours - ours[0], reference - reference[0], rtol=1e-10, atol=1e-7)
     weights, parameters = torch.rand(n, dtype=torch.float64), list(model.parameters())
     torch.testing.assert_close(
         torch.autograd.grad(ours, parameters, weights),
         torch.autograd.grad(reference, parameters, weights),
         rtol=1e-10,
-        atol=1e-9,
+        atol=1e-7,
     )
 
 

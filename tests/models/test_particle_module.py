@@ -64,6 +64,9 @@ class Branching(Bare):
         self.register_buffer("calls", torch.zeros(()))
         self.register_buffer("last", torch.zeros(3))
 
+    def reset_parameters(self, gain):
+        self.gain.data.fill_(gain)
+
     def forward(self, x):
         outputs = super().forward(x)
         if self.training:

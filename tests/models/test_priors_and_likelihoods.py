@@ -195,6 +195,29 @@ def test_bad_priors_are_refused(prior, message):
         network(prior=prior)
 
 
+def test_a_num_data_below_the_minibatch_is_questioned():
+    with pytest.warns(UserWarning, match=r"64 rows, but num_data is 40.*len\(loader\)"):
+        network(likelihood=bs.GaussianLikelihood()).potential(torch.ones(64, 3).double(), torch.ones(64))
+
+
+def test_state_dict_keys_stay_as_released():
+    model = network(
+        likelihood=bs.GaussianLikelihood(), prior={"0.*": bs.GaussianPrior(), "*": bs.GaussianPrior(1.0)}
+    )
+    assert {name: list(values.shape) for name, values in model.state_dict().items()} == {
+        "module.0.weight": [6, 4, 3],
+        "module.0.bias": [6, 4],
+        "module.2.weight": [6, 1, 4],
+        "module.2.bias": [6, 1],
+        "prior.parts.0.precision.log_value": [6, 1],
+        "likelihood.precision.log_value": [6, 1],
+    }
+    assert list(bs.BayesianLinearRegression(2, 3, 9).state_dict()) == [
+        "theta",
+        "likelihood.precision.log_value",
+    ]
+
+
 def test_num_data_is_never_guessed():
     model = bs.ParticleModule(nn.Linear(1, 1), 2, likelihood=bs.GaussianLikelihood())
     with pytest.raises(ValueError, match="num_data"):
