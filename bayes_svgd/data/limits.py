@@ -5,7 +5,7 @@ from bayes_svgd.data.errors import DataError
 MAX_BYTES = 1 << 30  # of a file, once unpacked
 MAX_CELLS = 200_000_000  # rows x columns as read, and rows x features after encoding
 MAX_ROWS = 20_000_000
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 10_000
 MAX_FEATURES = 10_000
 MAX_CLASSES = 200
 
