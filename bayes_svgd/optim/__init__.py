@@ -2,6 +2,7 @@
 
 from bayes_svgd.optim.checks import NonFiniteError
 from bayes_svgd.optim.gb_svgd import GBSVGD
+from bayes_svgd.optim.noisy import NoisySVGD
 from bayes_svgd.optim.svgd import SVGD
 from bayes_svgd.optim.theory import gb_budget, paper_step_size, uniform_ball, vp_budget
 from bayes_svgd.optim.vp_svgd import VPSVGD
@@ -11,6 +12,7 @@ __all__ = [
     "GBSVGD",
     "SVGD",
     "VPSVGD",
+    "NoisySVGD",
     "NonFiniteError",
     "WhitenedSVGD",
     "gb_budget",

@@ -10,15 +10,18 @@ from torch.optim.optimizer import ParamsT
 from bayes_svgd.optim.base import Moving, Sampler
 from bayes_svgd.optim.whitened_affine import AffineState, affine_step, retreat
 from bayes_svgd.optim.whitened_cloud import Cloud
-from bayes_svgd.optim.whitened_shape import ShapeState, shape_step
+from bayes_svgd.optim.whitened_shape import LEAST_GAIN, ShapeState, shape_step
 from bayes_svgd.stein.sources import Sources, row_width, unflatten
 
 TOLERANCE = 0.003
 """Of the Newton direction at convergence, in each parameter's sds."""
 MISFIT_TOLERANCE = 0.03
-"""Of the linear identities. It is wider because a kink in F makes them jump by about 1 / n."""
+"""Of the linear identities. They then put each mean within 0.03 sd and each sd within 1.5%."""
+JITTER_TOLERANCE = 0.1
+"""Of the linear identities averaged over time, for particles that cannot come to rest."""
 SHAPE_BELOW = 0.5
 AFFINE_ABOVE = 20.0
+"""The misfits at which the second stage begins, and at which it gives way to the first again."""
 
 
 class WhitenedSVGD(Sampler):
@@ -95,6 +98,11 @@ def _plan(cloud: Cloud, memory: dict[str, Any]) -> tuple[Tensor, dict[str, Any],
     if cloud.misfit < (AFFINE_ABOVE if shape else SHAPE_BELOW):
         move, shape, size = shape_step(cloud, shape)
         residual = max(size, cloud.misfit * TOLERANCE / MISFIT_TOLERANCE)
+        if shape.gain == LEAST_GAIN:
+            # The particles jitter in place, on a kink of F or in slight noise. Their gradients will never
+            # balance at any one step, but may on average.
+            averaged = Cloud(cloud.positions, shape.averaged_gradients, rounding=0)
+            residual = min(residual, averaged.misfit * TOLERANCE / JITTER_TOLERANCE)
         return move, {"shape": vars(shape), "residual": residual}, False
     affine = AffineState(**memory.get("affine", {}))
     way_back = retreat(cloud, affine)

@@ -14,7 +14,6 @@ from bayes_svgd.optim.whitened_cloud import Cloud
 
 REACH = 10.0
 """The cloud stays wide enough for its mean's next move to be at most about this many of its own sds."""
-NONLINEAR = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def affine_step(cloud: Cloud, state: AffineState) -> tuple[Tensor, AffineState]:
     axes = cloud.eigenvectors
     # Where g is far from linear in z, H says little: count what it leaves unexplained as curvature.
     unexplained = (cloud.g - cloud.mean_gradient - cloud.z @ cloud.hessian.T) @ axes
-    curvature = (cloud.eigenvalues.square() + NONLINEAR * unexplained.square().mean(0)).sqrt()
+    curvature = (cloud.eigenvalues.square() + unexplained.square().mean(0)).sqrt()
     pull = cloud.mean_gradient @ axes
 
     # Far from the mode, aim at F / temperature. Contracting at once would leave the cloud too small to

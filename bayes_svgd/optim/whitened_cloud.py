@@ -37,7 +37,7 @@ class Cloud:
                 f"The particles cannot be whitened: coordinates {flat[:10]} are constant across them, or "
                 "follow from earlier coordinates. Start every coordinate at independent random values."
             )
-        self.unresolved = bool((widths < 8 * rounding * centre.abs() + 1e-12 * self.sd).any())
+        self.unresolved = bool((widths < max(8 * rounding, 1e-12) * (centre.abs() + self.sd)).any())
         self.z = self.whiten(centred)
         self.g = self.whiten_gradients(gradients)
         self.mean_gradient = self.g.mean(0)

@@ -19,16 +19,19 @@ from torch import Tensor
 from bayes_svgd.optim.whitened_cloud import Cloud
 from bayes_svgd.optim.whitened_features import Features
 
-PARTICLES_PER_FREEDOM = 5
-"""The radial springs leave one effective feature for this many particles."""
-STEP = 0.7
-MOMENTUM = 0.7
+PARTICLES_PER_FREEDOM = 3.3
+"""The radial springs leave one effective feature for every sqrt(d) times this many particles."""
+STEP = 0.4
+MOMENTUM = 0.9
+"""Dropped whenever the last move points uphill."""
 RADIUS = 0.5
 """No particle moves further in a step, in the cloud's sds."""
 CURVATURE_MEMORY = 0.9
+LEAST_GAIN = 0.02
 NUGGET = 0.1
 """Damps the roughest radial features, whose centres move under them. It leaves the fixed point alone."""
-MARGINAL = 1.0
+MARGINAL_STIFFNESS = 3.0
+"""Of the marginal springs, times n."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class ShapeState:
 
     origin: Tensor
     gradients: Tensor
+    averaged_gradients: Tensor
     direction: Tensor
     move: Tensor
     curvatures: Tensor
@@ -64,14 +68,14 @@ def shape_step(cloud: Cloud, state: ShapeState | None) -> tuple[Tensor, ShapeSta
     bend, skew = state.bend + last_bend, state.skew + last_skew
 
     change = cloud.whiten_gradients(cloud.gradients - state.gradients)
-    secants = change.norm(dim=1) / (made.norm(dim=1) + 1e-3)  # the floor keeps rounding noise out
+    secants = change.norm(dim=1) / (made.norm(dim=1) + 0.01)  # the floor keeps out rounding and kinks
     curvatures = torch.maximum(CURVATURE_MEMORY * state.curvatures, secants).clamp(1, 1e8)
     direction, bending, skewing = _newton(cloud, features, curvatures, state.ridge, cloud.whiten(bend), skew)
 
     root = curvatures.sqrt()[:, None]
     weighted = root * direction
     persistence = _projection(weighted, root * cloud.whiten(state.direction))
-    gain = min(1.0, max(1e-3, state.gain * math.exp(0.3 * min(max(persistence, -2.0), 0.5))))
+    gain = min(1.0, max(LEAST_GAIN, state.gain * math.exp(0.3 * min(max(persistence, -2.0), 0.5))))
     momentum = MOMENTUM if float((weighted * root * made).sum()) > 0 else 0.0
     step = STEP * gain * direction + momentum * made
     trust = RADIUS / max(RADIUS, float(step.norm(dim=1).max()))
@@ -79,6 +83,7 @@ def shape_step(cloud: Cloud, state: ShapeState | None) -> tuple[Tensor, ShapeSta
     state = ShapeState(
         origin=cloud.positions,
         gradients=cloud.gradients,
+        averaged_gradients=state.averaged_gradients.lerp(cloud.gradients, gain),
         direction=cloud.unwhiten(direction),
         move=move,
         curvatures=curvatures,
@@ -98,7 +103,7 @@ def _newton(
     """The downhill direction `[n, d]`, and what it adds to `bend` and to `skew`."""
     values, axes, radial = features.values, features.marginal_axes, features.radial
     shared, marginal = slice(features.shared), slice(features.shared, None)
-    marginal_ridge = MARGINAL / cloud.n
+    marginal_ridge = MARGINAL_STIFFNESS / cloud.n
 
     force = features.mean_slopes - values.T @ cloud.without_rotation(cloud.g) / cloud.n
     force[radial] -= ridge * features.weights.T @ bend
@@ -129,6 +134,7 @@ def _at_rest(cloud: Cloud, features: Features) -> ShapeState:
     return ShapeState(
         origin=cloud.positions,
         gradients=cloud.gradients,
+        averaged_gradients=cloud.gradients,
         direction=still,
         move=still,
         # Under the target, the mean of |g|^2 is the trace of the mean Hessian.
@@ -137,7 +143,7 @@ def _at_rest(cloud: Cloud, features: Features) -> ShapeState:
         skew=skew,
         last_bend=bend,
         last_skew=skew,
-        ridge=features.ridge_for(cloud.n / PARTICLES_PER_FREEDOM),
+        ridge=features.ridge_for(cloud.n / (PARTICLES_PER_FREEDOM * math.sqrt(cloud.d))),
         gain=1.0,
     )
 

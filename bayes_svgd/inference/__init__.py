@@ -1,0 +1,6 @@
+"""From a potential to a posterior in one call."""
+
+from bayes_svgd.inference.posterior import Posterior
+from bayes_svgd.inference.sampling import ConvergenceWarning, sample
+
+__all__ = ["ConvergenceWarning", "Posterior", "sample"]

@@ -1,0 +1,140 @@
+"""A user's potential over named, constrained parameters, seen as a function of one unconstrained matrix."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import constraints as supports
+from torch.distributions.constraints import Constraint
+
+from bayes_svgd.diagnostics.particles import Particles, check_particles, flatten, named_tensors, unflatten
+from bayes_svgd.diagnostics.potentials import (
+    Potential,
+    as_potential,
+    check_batched,
+    evaluate,
+    value_and_gradient,
+)
+from bayes_svgd.optim.checks import magnitude_limit
+
+Constraints = Constraint | Mapping[str, Constraint] | None
+
+
+class Target:
+    """With x = T(u) the constrained parameters, the potential of u is F(T(u)) - log |det T'(u)|.
+
+    Attributes:
+        start: the initial particles as u, `[n, d]`.
+    """
+
+    def __init__(
+        self, potential: Potential | Distribution, init: Particles, constraints: Constraints
+    ) -> None:
+        check_particles(init, "init")
+        self._potential = as_potential(potential)
+        self._is_named = isinstance(init, Mapping)
+        if constraints is None and isinstance(potential, Distribution) and not self._is_named:
+            constraints = _support(potential)
+        self._transforms: dict[str, Transform] = {}
+        self._layout = {name: tensor.detach() for name, tensor in named_tensors(init).items()}
+        for name, tensor in self._layout.items():
+            if tensor.dtype not in (torch.float32, torch.float64):
+                raise TypeError(f"init is {tensor.dtype}, too coarse for a posterior. Call .float() on it.")
+        for name, constraint in _by_name(constraints, init).items():
+            label = f"init[{name!r}]" if self._is_named else "init"
+            self._transforms[name], self._layout[name] = _unconstrain(self._layout[name], constraint, label)
+        self.start = flatten(self._layout)
+
+        # Unguarded, so that a mistake in the potential reaches the user as it is.
+        check_batched(self._potential, self.constrain(self.start))
+        value_and_gradient(lambda u: evaluate(self._potential, self.constrain(u)), self.start)
+
+    def constrain(self, u: Tensor) -> Particles:
+        """`[m, d]` points in the form of `init`."""
+        return self._constrain(u)[0]
+
+    def _constrain(self, u: Tensor) -> tuple[Particles, Tensor | float]:
+        values = named_tensors(unflatten(u, self._layout))
+        log_jacobian: Tensor | float = 0.0
+        for name, transform in self._transforms.items():
+            free, values[name] = values[name], transform(values[name])
+            log_jacobian += transform.log_abs_det_jacobian(free, values[name]).reshape(len(u), -1).sum(1)
+        return (values if self._is_named else values["x"]), log_jacobian
+
+    def _unconstrained_potential(self, u: Tensor) -> Tensor:
+        values, log_jacobian = self._constrain(u)
+        return self._potential(values) - log_jacobian
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential `[m]` and its gradient `[m, d]`; infinity and 0 in rows where either is unusable."""
+        try:
+            values, gradients = value_and_gradient(self._unconstrained_potential, u)
+        except (ValueError, torch.linalg.LinAlgError):
+            # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
+            if len(u) == 1:
+                return u.new_full((1,), math.inf), torch.zeros_like(u)
+            first, second = (self(half) for half in u.chunk(2))
+            return torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
+        usable = values.isfinite() & (gradients.abs().amax(1) <= magnitude_limit(u.dtype))
+        return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
+
+
+def _support(distribution: Distribution) -> Constraint | None:
+    while isinstance(distribution, torch.distributions.MixtureSameFamily):
+        distribution = distribution.component_distribution
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    return None if support is None or supports.is_dependent(support) else support
+
+
+def _by_name(constraints: Constraints, init: Particles) -> Mapping[str, Constraint]:
+    if constraints is None:
+        return {}
+    if not isinstance(init, Mapping):
+        if isinstance(constraints, Mapping):
+            raise TypeError(
+                f"constraints names {list(constraints)}, but init is one tensor. Pass one constraint for all "
+                "of it, or make init a dict with those names."
+            )
+        return {"x": constraints}
+    if not isinstance(constraints, Mapping):
+        raise TypeError(f"init is a dict, so constraints must be one too: {{name: {constraints!r}}}.")
+    unknown = [name for name in constraints if name not in init]
+    if unknown:
+        raise ValueError(f"constraints names {unknown}, but the parameters in init are {list(init)}.")
+    return constraints
+
+
+def _unconstrain(values: Tensor, constraint: Constraint, label: str) -> tuple[Transform, Tensor]:
+    """The bijection onto `constraint`, and the values that it maps to `values`."""
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"The constraint on {label} is {constraint!r}. Take one from torch.distributions.constraints, "
+            "such as constraints.positive, constraints.interval(0, 1) or constraints.simplex."
+        )
+    try:
+        transform = biject_to(constraint)
+    except NotImplementedError:
+        raise ValueError(
+            f"{label} has the constraint {constraint}, for which torch has no smooth bijection. Sum discrete "
+            "parameters out of the potential; build a covariance from scales and constraints.corr_cholesky."
+        ) from None
+    if values.ndim <= constraint.event_dim:
+        raise ValueError(
+            f"{constraint} spans {constraint.event_dim} dimensions after the particles', but {label} has "
+            f"shape {list(values.shape)}."
+        )
+    free = transform.inv(values).detach()
+    inside = constraint.check(values).reshape(len(values), -1).all(1)
+    inside &= free.isfinite().reshape(len(values), -1).all(1)
+    if not inside.all():
+        raise ValueError(
+            f"{label} must lie inside {constraint}, but {int((~inside).sum())} of its {len(values)} rows do "
+            f"not, such as {values[~inside][0].flatten()[:6].tolist()}. Give it in the constrained space:\n"
+            f"    torch.distributions.biject_to(constraint)(torch.randn({list(free.shape)}))"
+        )
+    return transform, free
