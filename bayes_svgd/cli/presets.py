@@ -81,7 +81,7 @@ def _own_defaults(config: PresetConfig) -> dict[str, Any]:
     if config.sampler == "whitened":
         defaults |= {"lr": 1.0}
         if config.preset != DEMO:
-            defaults |= {"steps": 160, "minibatch": 20_000, "full_batch_steps": 60}
+            defaults |= {"steps": 100, "minibatch": 20_000, "full_batch_steps": 40}
             defaults |= {"laplace_check": config.classes == 2}
     return defaults
 

@@ -52,6 +52,10 @@ class Sampling:
         torch.manual_seed(config.seed)
         virtual = config.sources * config.steps if config.sampler == "vp" else 0
         self.model = new_model(config, inputs, virtual + config.particles)
+        if (
+            config.sampler == "whitened"
+        ):  # it keeps part of its start's shape, and the prior's tails are heavy
+            torch.nn.init.normal_(self.model.theta, 0, 0.1)
         if self.shares_particles:
             own = self.model.theta.detach().tensor_split(ranks.size)[ranks.rank]
             self.model = new_model(config, inputs, len(own))

@@ -17,7 +17,8 @@ from torch import Tensor, nn
 
 from bayes_svgd.data.preprocessing import Preprocessor
 from bayes_svgd.estimators.coordinates import Standardizer, complete_weights, row_space
-from bayes_svgd.estimators.fitting import SAMPLERS, fit_particles, make_plan
+from bayes_svgd.estimators.fitting import Fit
+from bayes_svgd.estimators.plan import SAMPLERS, linear_plan, network_plan
 from bayes_svgd.models import GaussianPrior, ParticleModule
 from bayes_svgd.training.checkpoint import Checkpoint
 
@@ -61,7 +62,8 @@ class SVGDEstimator(BaseEstimator):
         if self.converged_ is False:
             warnings.warn(
                 f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals "
-                "may be off. Give it more steps (max_iter) or more particles (n_particles).",
+                "may be off. Raise max_iter"
+                + (", or try sampler='noisy'." if self.sampler_ == "whitened" else "."),
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -115,6 +117,10 @@ class SVGDEstimator(BaseEstimator):
     def _adapt_prior(self, inputs: Tensor, targets: Tensor) -> None:
         """Set what the prior takes from the data's scale."""
 
+    def _prior_matters(self, num_data: int, dimension: int) -> bool:
+        """Whether the data leave the weights loose enough to follow the prior's scale."""
+        raise NotImplementedError
+
     def _sample(self, inputs: Tensor, targets: Tensor, seed: int, checkpoint: Checkpoint | None) -> Any:
         self._widths = self._hidden_widths()
         self._adapt_prior(inputs, targets)
@@ -122,23 +128,28 @@ class SVGDEstimator(BaseEstimator):
         axes = None if self._widths else row_space(inputs)
         if axes is not None:
             inputs = inputs @ axes
-        dimension = sum(
-            tensor.numel() for tensor in self._new_model(inputs.shape[1], 1, num_data).parameters()
-        )
-        plan = make_plan(self, dimension, num_data, is_linear=axes is not None)
-        model = self._new_model(inputs.shape[1], plan.num_particles, num_data)
-        state, self.converged_ = fit_particles(plan, model, inputs, targets, seed, checkpoint, self.verbose)
-        self.sampler_, self.n_iter_ = plan.sampler, state.step
-        self.train_seconds_, self.gradient_evaluations_ = state.seconds, state.gradient_evaluations
+        one_particle = self._new_model(inputs.shape[1], 1, num_data)
+        dimension = sum(tensor.numel() for tensor in one_particle.parameters())
         if axes is None:
-            return model.requires_grad_(False)
+            plan = network_plan(self, dimension)
+            inputs = inputs.float()  # twice as fast, and a network's posterior is not sharp
+            targets = targets.float() if targets.is_floating_point() else targets
+        else:
+            plan = linear_plan(self, dimension, num_data, self._prior_matters(num_data, dimension))
+        model = self._new_model(inputs.shape[1], plan.num_particles, num_data).to(inputs.dtype)
+        fit = Fit(plan, model, inputs, targets, seed)
+        self.converged_ = fit.run(checkpoint, self.verbose)
+        self.sampler_, self.n_iter_ = fit.sampler, fit.state.step
+        self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.state.gradient_evaluations
+        model.requires_grad_(False).zero_grad()
+        if axes is None:
+            return model.double()
 
         whole = self._new_model(in_features, plan.num_particles, num_data).requires_grad_(False)
         whole.likelihood.load_state_dict(model.likelihood.state_dict())
-        with torch.no_grad():
-            whole.weight.copy_(complete_weights(model.weight, model.log_alpha, axes))
-            whole.bias.copy_(model.bias)
-            whole.log_alpha.copy_(model.log_alpha)
+        whole.weight.copy_(complete_weights(model.weight, model.log_alpha, axes))
+        whole.bias.copy_(model.bias)
+        whole.log_alpha.copy_(model.log_alpha)
         return whole
 
     def _new_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
@@ -149,7 +160,7 @@ class SVGDEstimator(BaseEstimator):
             layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
         network = nn.Sequential(*layers, nn.Linear(self._widths[-1], self._num_outputs()))
         return ParticleModule(
-            network, num_particles, likelihood=self._likelihood(), prior=GaussianPrior(), num_data=num_data
+            network, num_particles, likelihood=self._likelihood(), prior=GaussianPrior(1.0), num_data=num_data
         ).double()
 
     def _hidden_widths(self) -> list[int]:

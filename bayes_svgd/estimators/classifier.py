@@ -95,6 +95,9 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
             )
         return torch.tensor(codes)
 
+    def _prior_matters(self, num_data: int, dimension: int) -> bool:
+        return num_data < 50 * dimension  # a label carries little information
+
     def _num_outputs(self) -> int:
         return len(self.classes_) if len(self.classes_) > 2 else 1
 

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_LEAST_INDICATOR_SD = 0.3
+
 
 @dataclass(frozen=True)
 class Standardizer:
@@ -21,9 +23,12 @@ class Standardizer:
             mean, sd = values[0] + offsets.mean(0), offsets.std(0)
         if not np.isfinite(sd).all():
             raise ValueError(
-                f"Values as large as {np.abs(values).max():.3g} overflow when squared. Rescale or remove them."
+                f"Values as large as {np.abs(values).max():.3g} overflow when squared. Rescale them."
             )
         varies = sd > 4 * np.finfo(np.float64).eps * np.abs(mean)
+        # A rare indicator has a tiny sd, and dividing by it would leave its coefficient almost no prior.
+        is_indicator = ((values == 0) | (values == 1)).all(0)
+        sd = np.where(is_indicator, np.maximum(sd, _LEAST_INDICATOR_SD), sd)
         return cls(mean, np.divide(1, sd, out=np.zeros_like(sd), where=varies))
 
     def __call__(self, values: np.ndarray) -> Tensor:

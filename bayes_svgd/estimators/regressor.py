@@ -88,6 +88,9 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
             variance = float((targets - inputs @ weights).square().sum()) / spare_rows
             self._noise_variance = max(variance, _LEAST_NOISE_VARIANCE)
 
+    def _prior_matters(self, num_data: int, dimension: int) -> bool:
+        return num_data < 50 * dimension and self._noise_variance > 0.5
+
     def _num_outputs(self) -> int:
         return 1
 
