@@ -94,19 +94,15 @@ class NoisySVGD(SteinSampler):
             layout = [str(x.dtype), str(x.device), *(tensor.grad is not None for tensor in self._tensors())]
             memory = dict(self._shared) if self._shared.get("layout") == layout else {}
             lr = torch.cat([x.new_full((row_width(tensor),), rate) for tensor, rate in moving])
-
+            xi = self._draw_noise(x, memory)
             if self._precondition:
-                scales = learn_scales(x, gradients, Scales(**memory["scales"]) if memory else None)
+                scales = learn_scales(
+                    x, gradients, Scales(**memory["scales"]) if "scales" in memory else None
+                )
                 memory["scales"] = vars(scales)
-                lr = lr.clamp_max(1 / (1 + self._noise)) / scales.stiffness
-                drift = self._drift(x / scales.scale, gradients * scales.scale).mul_(lr)
-                # Far out on a steep wall, a full step would throw the particle further out on the other side.
-                drift *= (scales.reach / drift.abs().amax(1, keepdim=True)).clamp_max(1)
+                move = self._preconditioned_move(x, gradients, xi, lr, scales)
             else:
-                drift = self._drift(x, gradients).mul_(lr)
-            move = self._draw_noise(x, memory).mul((2 * self._noise * lr).sqrt()).sub_(drift)
-            if self._precondition:
-                move *= scales.scale
+                move = self._plain_move(x, gradients, xi, lr)
             for tensor, part in zip(tensors, unflatten(move, tensors), strict=True):
                 tensor.add_(part)
         self._kernel_sources.advance()
@@ -117,10 +113,22 @@ class NoisySVGD(SteinSampler):
             "sources": self._kernel_sources.state_dict(),
         }
 
-    def _drift(self, y: Tensor, gradients: Tensor) -> Tensor:
+    def _plain_move(self, y: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor) -> Tensor:
         sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)
         (phi,) = self._direction([y], sources)
-        return phi.add_(gradients, alpha=self._noise)
+        return xi * (2 * self._noise * lr).sqrt() - phi.add_(gradients, alpha=self._noise).mul_(lr)
+
+    def _preconditioned_move(
+        self, x: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor, scales: Scales
+    ) -> Tensor:
+        lr = lr.clamp_max(1 / (1 + self._noise)) / scales.stiffness
+        gradients = gradients * scales.scale
+        # A particle's pace weighs its gradient in phi too, or one on a wall would fling all the others.
+        pace = (scales.stiffness / scales.walls).where(scales.walls > 0, 1)
+        pace = pace.minimum(scales.reach / (gradients * lr).abs_().amax(1, keepdim=True))
+        return self._plain_move(x / scales.scale, gradients.mul_(pace), xi * pace.sqrt(), lr).mul_(
+            scales.scale
+        )
 
     def _draw_noise(self, like: Tensor, memory: dict[str, Any]) -> Tensor:
         # A seed for each step: a generator's state could not follow a checkpoint to another device.

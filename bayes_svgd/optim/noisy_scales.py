@@ -7,18 +7,26 @@ from torch import Tensor
 
 LEARNING_RATE = 0.05
 STIFFNESS_MEMORY = 0.95
+FALLING = 30.0
+LEAST_WARM_UP, MOST_WARM_UP = 50, 2000
+"""Between these, the warm-up ends once the spread check says that the cloud is no longer too wide."""
 
 
 @dataclass(frozen=True)
 class Scales:
     """In the coordinates x / `scale`, F has a curvature near 1 along each axis.
 
-    Correlations make some oblique direction stiffer than that; `stiffness` is its curvature. `reach` is how
-    far the drift may carry each particle in those coordinates, `[n, 1]`.
+    Attributes:
+        stiffness: the curvature of the stiffest direction, which correlations make greater than 1.
+        warm_up_steps: how many steps the warm-up has lasted; `MOST_WARM_UP` once it is over.
+        walls: `[n, 1]`, the curvature under each particle that takes its own step; 0 for the others.
+        reach: `[n, 1]`, how far the drift may carry each particle.
     """
 
     scale: Tensor
     stiffness: float
+    warm_up_steps: int
+    walls: Tensor
     reach: Tensor
     positions: Tensor
     gradients: Tensor
@@ -26,24 +34,50 @@ class Scales:
 
 def learn_scales(positions: Tensor, gradients: Tensor, last: Scales | None) -> Scales:
     """Update the scales from `[n, d]` positions and gradients, which are copied."""
-    spread, slope = _column_sd(positions), _column_sd(gradients)
+    spread = _column_sd(positions)
+    steepness = _row_rms(gradients * (spread if last is None else last.scale))
+    # One particle high on a wall must not set everyone's scale.
+    slope = _column_sd(gradients * (3 * steepness.median() / steepness).nan_to_num(1).clamp_max(1))
     # sd(x) / sd(grad F) is the variance of a Gaussian target, wherever the cloud is and whatever its width.
     # Where F is flat it is infinite, so hold the scale to twice the cloud's own width.
     estimate = torch.minimum((spread / slope).sqrt(), 2 * spread)
     if last is None:
         scale = estimate.where(estimate > 0, 1 / (1 + gradients.abs().amax(0)))
-        return Scales(scale, 1.0, torch.full_like(positions[:, :1], 2), positions.clone(), gradients.clone())
+        zeros = torch.zeros_like(steepness)
+        return Scales(scale, 1.0, 1, zeros, zeros + 2, positions.clone(), gradients.clone())
+
     # A slow average: a scale that followed each particle's own noise would bias the diffusion.
     scale = last.scale * (estimate.where(estimate > 0, last.scale) / last.scale) ** LEARNING_RATE
-    moves = (positions - last.positions) / scale
-    stiffness = _largest_curvature(moves, (gradients - last.gradients) * scale)
+    moves, changes = (positions - last.positions) / scale, (gradients - last.gradients) * scale
+    secants = (_row_rms(changes) / _row_rms(moves)).nan_to_num(0, posinf=0)
+    # Steps that vary from place to place would change the target, so in the long run all particles share one.
+    # They take their own only on the way there: in the warm-up, and while a squared gradient is far above the
+    # curvature, which it about equals in equilibrium.
+    falling = steepness.square() > FALLING * secants.clamp_min(1)
+    walls = torch.maximum(secants, 0.7 * last.walls).clamp_min(0.01)
+    stiffness, warm_up_steps = 1.0, min(last.warm_up_steps + 1, MOST_WARM_UP)
+    if (
+        LEAST_WARM_UP <= warm_up_steps < MOST_WARM_UP
+        and ((positions - positions.mean(0)) * gradients).mean() < 1.2
+    ):
+        warm_up_steps = MOST_WARM_UP
+    if warm_up_steps == MOST_WARM_UP:
+        walls, settled = walls.where(falling, 0), ~falling[:, 0]
+        stiffest = _largest_curvature(moves[settled], changes[settled]) if settled.any() else 0.0
+        stiffness = max(1.0, stiffest, STIFFNESS_MEMORY * last.stiffness)
     return Scales(
         scale=scale,
-        stiffness=max(1.0, stiffness, STIFFNESS_MEMORY * last.stiffness),
+        stiffness=stiffness,
+        warm_up_steps=warm_up_steps,
+        walls=walls,
         reach=2 * moves.abs().amax(1, keepdim=True).clamp_min(1),
         positions=positions.clone(),
         gradients=gradients.clone(),
     )
+
+
+def _row_rms(matrix: Tensor) -> Tensor:
+    return (matrix / matrix.shape[1] ** 0.5).norm(dim=1, keepdim=True)
 
 
 def _column_sd(matrix: Tensor) -> Tensor:
