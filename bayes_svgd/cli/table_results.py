@@ -19,7 +19,7 @@ _MOST_PRINTED = 150
 
 def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None:
     if not estimator.hidden_layer_sizes:
-        _write_coefficients(_coefficients(estimator, examples.schema), examples.schema, folder)
+        _write_coefficients(_coefficients(estimator, examples.schema), examples, folder)
     held_out = examples.held_out
     scores: dict[str, float] = {}
     if held_out.any():
@@ -88,14 +88,14 @@ def _coefficients(estimator: Any, schema: Schema) -> pd.DataFrame:
     return table
 
 
-def _write_coefficients(table: pd.DataFrame, schema: Schema, folder: RunFolder) -> None:
+def _write_coefficients(table: pd.DataFrame, examples: Examples, folder: RunFolder) -> None:
+    schema = examples.schema
     names = table["term"] if "class" not in table else table["class"] + ": " + table["term"]
     if not schema.classes:
         unit = schema.target
     else:
         unit = "class logit" if "class" in table else f"log odds of {schema.target} = {schema.classes[1]}"
-    meaning = f"{unit}, per unit of each feature"
-    say(f"\nCoefficients ({meaning}) with {LEVEL:.0%} credible intervals:")
+    say(f"\nCoefficients ({unit}, per unit of each feature) with {LEVEL:.0%} credible intervals:")
     shown = table[["mean", "sd", "lower", "upper"]].head(_MOST_PRINTED)
     width = min(max(map(len, names)), 48)
     say(" " * (width + 2) + "".join(f"{column:>12}" for column in shown))
@@ -104,8 +104,9 @@ def _write_coefficients(table: pd.DataFrame, schema: Schema, folder: RunFolder) 
     if len(table) > len(shown):
         say(f"... and {len(table) - len(shown):,} more in coefficients.csv")
     folder.write_text("coefficients.csv", csv_text(table))
-    slopes = table["term"] != "(intercept)"
-    bounds = (table.loc[slopes, column].to_numpy() for column in ("mean", "lower", "upper"))
-    folder.save_figure(
-        "coefficients.png", plots.coefficients(names[slopes].tolist(), *bounds, xlabel=meaning)
-    )
+    # Per unit, a strong feature measured in small units would be a dot at zero.
+    steps = [1 if np.isin(column, (0, 1)).all() else column.std() for column in examples.features.T]
+    slopes = np.arange(len(table)) % (len(steps) + 1) > 0
+    bounds = table.loc[slopes, ["mean", "lower", "upper"]].to_numpy().T * np.resize(steps, slopes.sum())
+    label = f"{unit}\nper sd of a number, or from 0 to 1"
+    folder.save_figure("coefficients.png", plots.coefficients(names[slopes].tolist(), *bounds, xlabel=label))
