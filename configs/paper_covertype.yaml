@@ -3,7 +3,7 @@ out: runs/paper-covertype
 
 # From the paper and Liu & Wang, but for n = 1,000.
 particles: [100, 1000]
-runs: [50, 5]
+runs: [50, 10]
 batch_size: 40
 bandwidth: 1.0
 step_rule: adagrad_momentum
@@ -15,6 +15,6 @@ vp_batch_size: 2
 evaluations: 24
 goal: 0.73
 grid: [0.025, 0.05, 0.1, 0.2]
-search_runs: [6, 2]
+search_runs: [12, 4]
 validation_rows: 10000
 test_rows: 20000

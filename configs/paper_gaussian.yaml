@@ -18,4 +18,4 @@ vp_batch_size: 10
 evaluations: 24
 goal: 0.15  # about twice the MMD of 100 exact draws
 grid: [0.5, 1, 2, 4, 8, 16, 32]
-search_runs: [5, 2]
+search_runs: [5, 5]

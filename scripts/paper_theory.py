@@ -147,7 +147,7 @@ def run_once(config: TheoryConfig, point: Point, constant: float, seed: int) -> 
     return {"lr": [lr], "ksd_squared": [mean]}
 
 
-def measure(config: TheoryConfig, sweep: Sweep, point: Point, constant: float, seeds: range) -> pd.DataFrame:
+def measure(config: TheoryConfig, sweep: Sweep, point: Point, seeds: range, constant: float) -> pd.DataFrame:
     """A row for each seed; one that diverged has an infinite KSD."""
     rows = []
     for seed in seeds:
@@ -155,6 +155,20 @@ def measure(config: TheoryConfig, sweep: Sweep, point: Point, constant: float, s
         run = sweep.run(functools.partial(run_once, config, point, constant, seed), **name)
         rows.append(name | {"ksd_squared": math.inf} | {column: values[0] for column, values in run.items()})
     return pd.DataFrame(rows).assign(alpha=TARGETS[point.target][1])
+
+
+def up_to_first_rise(
+    trial: Callable[[float], pd.DataFrame], grid: Sequence[float]
+) -> dict[float, pd.DataFrame]:
+    """Try growing constants until KSD rises. It falls again later, but only because the particles scatter."""
+    trials, previous = {}, math.inf
+    for constant in sorted(grid):
+        trials[constant] = trial(constant)
+        mean = trials[constant]["ksd_squared"].mean()
+        if mean >= previous:
+            break
+        previous = mean
+    return trials
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -176,13 +190,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     for points in tqdm(curves, "curves", disable=None):
         # One constant serves a whole curve, since tuning each point would change the schedule.
         middle = points[(len(points) - 1) // 2]
-        trials = {
-            constant: measure(config, sweep, middle, constant, search_seeds) for constant in config.grid
-        }
+        trials = up_to_first_rise(
+            functools.partial(measure, config, sweep, middle, search_seeds), config.grid
+        )
         what = f"{common.LABELS[middle.sampler]} ({middle.target}, against {middle.against})"
         best = common.best_of_grid({c: (runs["ksd_squared"].mean(),) for c, runs in trials.items()}, what)
         searched += trials.values()
-        measured += [measure(config, sweep, point, best, seeds) for point in points]
+        measured += [measure(config, sweep, point, seeds, best) for point in points]
 
     results = pd.concat(measured, ignore_index=True)
     write_text(config.out / "search.csv", pd.concat(searched).to_csv(index=False))

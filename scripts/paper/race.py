@@ -108,8 +108,9 @@ def _search(
             runs = [_stored_run(sweep, config, setup, particles, sampler, lr, seed) for seed in seeds]
             steps, final = math.inf, math.nan
             if all(runs):
-                curve = np.mean([run["quality"] for run in runs], axis=0)
-                steps, final = goal.cost_to_reach(curve, np.array(runs[0]["step"])), curve[-1]
+                curves = np.array([run["quality"] for run in runs])
+                steps = goal.cost_to_reach(goal.cautious_mean(curves), np.array(runs[0]["step"]))
+                final = curves[:, -1].mean()
             costs[lr] = (steps, goal.shortfall(final) if all(runs) else math.inf)
             table.append((particles, sampler, lr, steps, final))
         chosen[particles, sampler] = common.best_of_grid(

@@ -30,6 +30,11 @@ class Goal:
     def shortfall(self, quality: Any) -> Any:
         return self.value - quality if self.higher_is_better else quality - self.value
 
+    def cautious_mean(self, curves: np.ndarray) -> np.ndarray:
+        """The mean of `[runs, steps]`, made worse by a standard error so that a few lucky runs do not pass."""
+        error = curves.std(0) / math.sqrt(max(len(curves) - 1, 1))
+        return curves.mean(0) + (-error if self.higher_is_better else error)
+
     def cost_to_reach(self, quality: np.ndarray, cost: np.ndarray) -> float:
         """The cost from which the curve meets the goal to its end, interpolated; infinite if it ends short.
 

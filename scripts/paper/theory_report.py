@@ -78,12 +78,13 @@ def plot(results: pd.DataFrame) -> Figure:
         axis = axes[targets.index(curve.target), int(curve.against == "KT")]
         mean, margin = common.mean_interval(curve.values)
         colour = common.COLOURS[curve.sampler]
-        slopes = f"{fitted_slope(curve.sizes, mean):.2f}, proved {curve.proved:.2f}"
+        slopes = f"{fitted_slope(curve.sizes, mean):.2f} ({curve.proved:.2f})"
         label = f"{common.LABELS[curve.sampler]}: {slopes}"
         axis.errorbar(curve.sizes, mean, margin, marker="o", markersize=3, color=colour, label=label)
         bound = mean[0] * (curve.sizes / curve.sizes[0]) ** curve.proved
         axis.plot(curve.sizes, bound, **plots.GUIDE | {"color": colour})
         axis.set(xscale="log", yscale="log", xlabel=curve.against, ylabel="KSD²")
         axis.set_title(curve.target, fontsize=10)
-        axis.legend(fontsize=8, loc="lower left")
+        corner = "lower right" if curve.against == "n" else "upper right"
+        axis.legend(title="slope (proved)", title_fontsize=7, fontsize=7, handlelength=1, loc=corner)
     return figure

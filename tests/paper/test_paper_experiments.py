@@ -177,3 +177,15 @@ def test_stratified_steps_average_as_the_random_output_does():
     assert np.mean(stratified) == pytest.approx(exact, abs=0.01)
     assert np.mean([values_by_output(seed) for seed in range(100)]) == pytest.approx(exact, abs=0.07)
     assert paper_theory.output_steps(1, 0) == {0: 1.0}
+
+
+def test_the_search_judges_a_standard_error_on_the_bad_side():
+    curves = np.array([[1.0, 5.0], [3.0, 5.0]])
+    assert LOW_ERROR.cautious_mean(curves).tolist() == [3, 5]
+    assert race_report.Goal("a", "a", 0.7, True).cautious_mean(curves).tolist() == [1, 5]
+
+
+def test_the_theory_search_stops_before_scattering_lowers_ksd_again():
+    ksd = {8: 0.1, 4: 0.6, 2: 0.4, 1: 0.9}
+    trials = paper_theory.up_to_first_rise(lambda c: pd.DataFrame({"ksd_squared": [ksd[c]]}), list(ksd))
+    assert list(trials) == [1, 2, 4]
