@@ -159,8 +159,10 @@ class SVGDEstimator(BaseEstimator):
         for fan_in, fan_out in zip([in_features, *self._widths], self._widths, strict=False):
             layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
         network = nn.Sequential(*layers, nn.Linear(self._widths[-1], self._num_outputs()))
+        # Without noise, a learnt prior precision runs away and takes every weight to zero.
+        prior = GaussianPrior(1.0 if self.sampler in ("svgd", "gb") else None)
         return ParticleModule(
-            network, num_particles, likelihood=self._likelihood(), prior=GaussianPrior(1.0), num_data=num_data
+            network, num_particles, likelihood=self._likelihood(), prior=prior, num_data=num_data
         ).double()
 
     def _hidden_widths(self) -> list[int]:

@@ -20,7 +20,7 @@ from bayes_svgd.training.phases import PhasedBatches
 
 _WHITENED_PATIENCE = 200  # steps, when NoisySVGD can take over
 _PASSABLE_ERROR = 0.2  # NoisySVGD's own sampling error is nearly as large
-_NETWORK_WARM_UP = 0.15  # of the steps
+_NETWORK_WARM_UP = 300  # steps; many more, and a learnt prior precision runs away
 _NETWORK_LR = 0.01
 _SCORED_ROWS = 2000
 
@@ -58,16 +58,16 @@ class Fit:
         plan = self.plan
         if self.sampler == "whitened":
             self._train(min(plan.steps, _WHITENED_PATIENCE) if plan.falls_back else plan.steps)
-            has_steps_left = self.state.step < plan.steps
-            if not plan.verified or not (self.optimizer.converged or has_steps_left):
+            can_go_on = plan.falls_back and self.state.step < plan.steps
+            if not (plan.verified if self.optimizer.converged else can_go_on):
                 return self.optimizer.converged
             passes, draws = self._verify()
-            if passes or not (plan.falls_back and has_steps_left):
+            if passes or not can_go_on:
                 return passes
             self.model.load_state_dict(draws)
             self._switch("noisy")
         elif self._warms_up and self.sampler == "svgd":
-            self._train(int(_NETWORK_WARM_UP * plan.steps))
+            self._train(min(_NETWORK_WARM_UP, plan.steps // 2))
             self._switch("noisy")
 
         if self.sampler != "noisy":

@@ -18,8 +18,8 @@ class Plan:
         minibatch_steps: the steps that use `batch_size` rows; later ones use all.
         lr: None for the sampler's own.
         non_centred: move w sqrt(alpha) in place of the weights w.
-        verified: test WhitenedSVGD's result against Markov chains.
-        falls_back: if that test fails, go on with NoisySVGD.
+        verified: test even a converged WhitenedSVGD against Markov chains.
+        falls_back: also test an unconverged one, and after a failed test go on with NoisySVGD.
     """
 
     sampler: str
@@ -50,10 +50,11 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
     num_particles = asked or (
         max(200 if prior_matters else 100, 2 * dimension) if sampler == "whitened" else 100
     )
-    is_doubtful = num_data < 10 * dimension or num_particles * num_data * dimension < _CHEAP_GRADIENT
-    verified = sampler == "whitened" and is_doubtful
-    falls_back = verified and estimator.sampler == "auto"
-    steps = estimator.max_iter or (5000 if falls_back or sampler == "noisy" else 500)
+    # Few rows a parameter are where WhitenedSVGD goes wrong, so those are tested whatever it costs.
+    is_cheap = num_particles * num_data * dimension < _CHEAP_GRADIENT
+    can_verify = sampler == "whitened" and (is_cheap or num_data < 10 * dimension)
+    falls_back = can_verify and estimator.sampler == "auto"
+    steps = estimator.max_iter or (10_000 if falls_back or sampler == "noisy" else 500)
     return Plan(
         sampler,
         num_particles,
@@ -63,7 +64,7 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
         lr=estimator.learning_rate,
         is_linear=True,
         non_centred=prior_matters,
-        verified=verified,
+        verified=can_verify and num_data < 50 * dimension,
         falls_back=falls_back,
     )
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 FIRST_LOOK = 150  # steps; each later look comes after twice as many
-_MEMORY_LEFT = 0.3  # correlation with the last look, beyond what chance gives
+_MEMORY_LEFT = 1 / math.e  # correlation with the last look, beyond chance; with the start it is the square
 _SCORE_RISE = 0.1  # nats a row
 
 
@@ -24,7 +24,7 @@ class Settling:
         return began + max(FIRST_LOOK, 2 * (self.step - began))
 
     def compare(self, step: int, positions: Tensor, potentials: Tensor) -> None:
-        """The cloud `[n, d]` has mixed if every coordinate forgot the last look and the potential is level."""
+        """The cloud `[n, d]` has mixed if each coordinate forgot the last look and F is level."""
         if self.positions is not None and self.potentials is not None:
             n, d = positions.shape
             memory = (_standardized(positions) * _standardized(self.positions)).mean(0).max()
