@@ -1,0 +1,1 @@
+"""Parts of the neural network experiments, train_uci.py and train_mnist.py."""

@@ -1,0 +1,116 @@
+"""The UCI comparison as tables and a plot."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from paper.common import markdown
+from paper.sweep import Run
+from scipy import stats
+
+from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.calibration import interval_coverage
+
+from .regression import Recipe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+BASELINE = "deep ensemble"
+# Each line of the report: the methods whose recipes it chooses among, and which networks predict.
+CONTENDERS = {
+    "one network": (("ensemble",), "first"),
+    BASELINE: (("ensemble",), "all"),
+    "SVGD": (("svgd",), "all"),
+    "NoisySVGD": (("noisy",), "all"),
+    "either sampler": (("svgd", "noisy"), "all"),
+}
+
+
+class Outcome(NamedTuple):
+    """One contender on one table; arrays and `recipes` have an entry for each split."""
+
+    rmse: np.ndarray
+    log_likelihood: np.ndarray
+    coverage: np.ndarray
+    recipes: list[str]
+
+
+Outcomes = dict[str, dict[str, Outcome]]  # by table, then by contender
+
+
+def choose(splits: Sequence[Mapping[Recipe, Run]]) -> dict[str, Outcome]:
+    """On every split, each contender's test scores under the recipe that did best on validation rows."""
+    outcomes = {}
+    for contender, (methods, view) in CONTENDERS.items():
+        if not any(recipe.method in methods for recipe in splits[0]):
+            continue
+        winners, scores = [], []
+        for runs in splits:
+            finished = {
+                recipe: run[f"{view} validation"]
+                for recipe, run in runs.items()
+                if recipe.method in methods and f"{view} validation" in run
+            }
+            if not finished:
+                raise ValueError(f"Every recipe of {contender} diverged on a split. Lower their lrs.")
+            winner = max(finished, key=finished.__getitem__)
+            run = runs[winner]
+            winners.append(str(winner))
+            scores.append(
+                [*run[f"{view} rmse"], *run[f"{view} log_likelihood"], interval_coverage(run[f"{view} cdf"])]
+            )
+        rmse, log_likelihood, coverage = np.array(scores).T
+        outcomes[contender] = Outcome(rmse, log_likelihood, coverage, winners)
+    return outcomes
+
+
+def table(outcomes: Outcomes) -> str:
+    """Means over splits, with standard errors; the gain is paired by split."""
+    rows = [
+        [
+            name,
+            contender,
+            _with_error(outcome.rmse),
+            _with_error(outcome.log_likelihood),
+            "" if contender == BASELINE else _with_error(_gain(outcome, contenders), sign="+"),
+            f"{outcome.coverage.mean():.1%}",
+            ", ".join(f"{recipe} x{count}" for recipe, count in Counter(outcome.recipes).most_common()),
+        ]
+        for name, contenders in outcomes.items()
+        for contender, outcome in contenders.items()
+    ]
+    header = ["set", "method", "RMSE", "log-likelihood", "gain over ensemble", "90% covers", "recipes chosen"]
+    return markdown(header, rows)
+
+
+def plot(outcomes: Outcomes) -> "Figure":
+    figure, axes = plots.new_figure(1, 2, panel=(4.6, 3.4))
+    gains, coverages = axes[0]
+    for place, contender in enumerate(next(iter(outcomes.values()))):
+        rows = np.arange(len(outcomes)) + 0.15 * (place - 2)
+        for axis, values in (
+            (gains, [_gain(group[contender], group) for group in outcomes.values()]),
+            (coverages, [100 * group[contender].coverage for group in outcomes.values()]),
+        ):
+            errors = stats.sem(values, axis=1)
+            axis.errorbar(np.mean(values, 1), rows, xerr=errors, fmt="o", markersize=4, label=contender)
+    gains.axvline(0, **plots.GUIDE)
+    coverages.axvspan(85, 95, color="0.92", zorder=0)
+    coverages.axvline(90, **plots.GUIDE)
+    gains.set_xlabel("test log-likelihood minus the ensemble's")
+    coverages.set_xlabel("test targets inside their 90% interval, %")
+    for axis, labels in ((gains, list(outcomes)), (coverages, [])):
+        axis.set_yticks(range(len(outcomes)), labels)
+        axis.invert_yaxis()
+    figure.legend(*gains.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _gain(outcome: Outcome, contenders: Mapping[str, Outcome]) -> np.ndarray:
+    return outcome.log_likelihood - contenders[BASELINE].log_likelihood
+
+
+def _with_error(values: np.ndarray, sign: str = "") -> str:
+    return f"{values.mean():{sign}.3f} ± {stats.sem(values):.3f}"

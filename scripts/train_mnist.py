@@ -1,0 +1,100 @@
+"""A small CNN on MNIST: accuracy, calibration, and uncertainty on rotated digits, beside one network."""
+
+import hashlib
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+from networks.digits import LABELS, Method, MnistConfig, fit, load_digits, rotate, step_milliseconds
+from paper.common import CONFIGS, markdown
+from paper.sweep import Run, Sweep, write_text
+
+import bayes_svgd as bs
+from bayes_svgd.cli import report_errors
+from bayes_svgd.config import ConfigError, parse_config, to_yaml
+from bayes_svgd.data.datasets import Split
+from bayes_svgd.diagnostics import plots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SHARED = ("particles", "batch_size", "rows_per_step", "angles", "validation_rows")
+PANELS = {"accuracy": "accuracy", "nll": "NLL", "ece": "calibration error", "epistemic": "epistemic entropy"}
+
+
+def fit_and_score(config: MnistConfig, method: Method, split: Split) -> Run:
+    """Each score at every angle."""
+    model, labels = fit(config, method, split.train), split.test.targets
+    scores: Run = {name: [] for name in (*PANELS, "entropy")}
+    for angle in config.angles:
+        images = rotate(split.test.inputs, angle)
+        prediction = model.predict(images)
+        probs = prediction.mean
+        scores["accuracy"].append((probs.argmax(1) == labels).double().mean().item())
+        scores["nll"].append(-model.log_likelihood(images, labels).item())
+        scores["ece"].append(bs.expected_calibration_error(probs, labels))
+        scores["epistemic"].append(prediction.epistemic.mean().item())
+        scores["entropy"].append(prediction.total.mean().item())
+    return scores
+
+
+def table(config: MnistConfig, runs: Mapping[str, Run]) -> str:
+    rows = [
+        [LABELS[method], str(config.angles[place]), *(f"{values[place]:.4f}" for values in run.values())]
+        for place in range(len(config.angles))
+        for method, run in runs.items()
+    ]
+    return markdown(["method", "angle", *PANELS.values(), "total entropy"], rows)
+
+
+def plot(config: MnistConfig, runs: Mapping[str, Run]) -> "Figure":
+    figure, axes = plots.new_figure(1, len(PANELS), panel=(2.5, 2.8))
+    for axis, (score, label) in zip(axes.flat, PANELS.items(), strict=True):
+        for method, run in runs.items():
+            axis.plot(config.angles, run[score], marker=".", label=LABELS[method])
+        axis.set(xlabel="rotation, degrees", ylabel=label)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    config = parse_config(MnistConfig, argv, default_file=CONFIGS / "mnist.yaml", description=__doc__)
+    if not config.methods or not config.angles:
+        raise ConfigError("methods and angles each need at least one value.")
+    for name, values in (("lrs", config.lrs), ("steps", config.steps)):
+        needed = {*config.methods, *(("svgd", "gb") if config.timing_steps and name == "lrs" else ())}
+        if not needed <= set(values) <= set(LABELS) or min(values.values()) <= 0:
+            raise ConfigError(f"{name} needs a positive value for each of {sorted(needed)}, got {values}.")
+    split = load_digits(config)
+    digest = hashlib.sha256(split.train.inputs.numpy().tobytes() + split.test.inputs.numpy().tobytes())
+    settings = {key: getattr(config, key) for key in SHARED}
+    sweep = Sweep(config.out / "runs.json", {**settings, "data": digest.hexdigest()})
+    runs: dict[str, Run] = {
+        method: sweep.run(
+            partial(fit_and_score, config, method, split),
+            method=method,
+            lr=config.lrs[method],
+            steps=config.steps[method],
+            prior_sd=config.prior_sd,
+            bandwidth=config.bandwidth,
+            seed=config.seed,
+        )
+        for method in config.methods
+    }
+
+    report = table(config, runs)
+    if config.timing_steps:
+        times = step_milliseconds(config, split.train)
+        report += (
+            f"\nA step takes {times['svgd']:.1f} ms with SVGD and {times['gb']:.1f} ms with GB-SVGD: "
+            f"a ratio of {times['gb'] / times['svgd']:.2f}.\n"
+        )
+    write_text(config.out / "config.yaml", to_yaml(config))
+    write_text(config.out / "results.md", report)
+    plots.save(plot(config, runs), config.out / "mnist.png")
+    print(report, end="")
+
+
+if __name__ == "__main__":
+    sys.exit(report_errors(main))
