@@ -104,6 +104,7 @@ def _train(
     parts = {
         "model": sampling.model,
         "optimizer": sampling.optimizer,
+        "scheduler": sampling.scheduler,
         "batches": sampling.batches,
         "curve": curve,
     }
@@ -114,6 +115,7 @@ def _train(
             sampling.batches,
             config.steps,
             callbacks=[Callback(evaluate, max(1, config.steps // config.evaluations)), saving],
+            scheduler=sampling.scheduler,
             state=state,
             until_converged=True,
             progress=config.progress and ranks.is_first,

@@ -17,7 +17,9 @@ DEMO = "breast-cancer"
 class PresetConfig(RunConfig):
     """The defaults are the Covertype experiment of Das & Nagaraj (2023), with Liu & Wang's minibatches."""
 
-    preset: Literal["breast-cancer", "covertype"] = option("covertype", "the data set")
+    preset: Literal["breast-cancer", "covertype"] = option(
+        "covertype", "the data set; without --preset and --data, the demo runs"
+    )
     data: Path | None = option(None, "the Covertype file (default: download it)")
     classes: Literal[2, 7] = option(2, "Covertype: type 2 against the rest, or all seven types")
     sampler: Literal["svgd", "gb", "vp", "whitened"] = option(
@@ -30,6 +32,9 @@ class PresetConfig(RunConfig):
     minibatch: int | None = option(100, "data rows a step; null for all", minimum=1)
     full_batch_steps: int = option(0, "how many of the steps, at the end, use all rows", minimum=0)
     lr: float = option(0.05, "step size", above=0)
+    cooldown: float = option(
+        0.25, "share of the steps, at the end, over which lr falls to 0", minimum=0, below=1
+    )
     step_rule: Literal["adagrad_momentum", "adam", "sgd"] = option("adagrad_momentum", "scales the step")
     kernel: Literal["laplace", "rbf", "imq", "matern32", "matern52"] = option("laplace", "the kernel")
     bandwidth: float | Literal["median", "median_log"] = option(1.0, "h, median or median_log", above=0)
@@ -77,10 +82,12 @@ def _own_defaults(config: PresetConfig) -> dict[str, Any]:
         defaults |= {"steps": 1000, "minibatch": None}
     if config.sampler == "vp":
         # VP-SVGD holds K T + n particles and its work grows as (K T)^2, so it takes few, accurate steps.
-        defaults |= {"steps": 1000, "sources": 10, "minibatch": 1000, "lr": 0.02}
+        defaults |= {"steps": 1000, "sources": 10, "minibatch": 1000}
     if config.sampler == "whitened":
-        defaults |= {"lr": 1.0}
-        if config.preset != DEMO:
+        defaults |= {"lr": 1.0, "cooldown": 0.0}
+        if config.preset == DEMO:
+            defaults |= {"steps": 300, "evaluations": 100}  # it converges in a few dozen
+        else:
             defaults |= {"steps": 100, "minibatch": 20_000, "full_batch_steps": 40}
             defaults |= {"laplace_check": config.classes == 2}
     return defaults

@@ -7,6 +7,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim.lr_scheduler import LambdaLR
 
 import bayes_svgd as bs
 from bayes_svgd.cli.presets import PresetConfig
@@ -61,6 +62,11 @@ class Sampling:
             self.model = new_model(config, inputs, len(own))
             self.model.load_state_dict({"theta": own})
         self.optimizer = _new_sampler(config, self.model.theta, self.shares_particles)
+        # At a constant lr, minibatch noise moves the whole cloud, and the last step's scores are luck.
+        cooling_steps = max(1.0, config.cooldown * config.steps)
+        self.scheduler = LambdaLR(
+            self.optimizer, lambda step: min(1.0, (config.steps - step) / cooling_steps)
+        )
 
         share = {"rank": ranks.rank, "world_size": ranks.size} if shares_rows else {}
         minibatch_steps = config.steps - config.full_batch_steps

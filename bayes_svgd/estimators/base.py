@@ -51,7 +51,7 @@ class SVGDEstimator(BaseEstimator):
 
     def fit(self, X: Any, y: Any, *, checkpoint: Checkpoint | None = None) -> Any:
         """Sample the posterior. `checkpoint` is how the command line makes a fit resumable."""
-        vars(self).pop("model_", None)  # a failed fit must not leave old particles beside new scales
+        self.__dict__.pop("model_", None)  # a failed fit must not leave old particles beside new scales
         self._check_parameters()
         features, y = self._fit_input(X, y)
         self._standardizer = Standardizer.fit(features)

@@ -103,7 +103,7 @@ def test_a_killed_table_run_predicts_what_an_unbroken_one_does(tmp_path, extra):
     table.assign(y=table.x + rng.normal(size=60)).to_csv(tmp_path / "t.csv", index=False)
     flags = ["--data", tmp_path / "t.csv", "--target", "y", "--steps", 40, "--checkpoint-every", 7, *extra]
     assert (
-        train_until_signal([*flags, "--out", tmp_path / "a"], signal.SIGKILL, at_step=25) == -signal.SIGKILL
+        train_until_signal([*flags, "--out", tmp_path / "a"], signal.SIGKILL, at_step=10) == -signal.SIGKILL
     )
     assert (tmp_path / "a/checkpoint.pt").exists()
     assert train("--resume", "--out", tmp_path / "a") == train(*flags, "--out", tmp_path / "b") == 0
