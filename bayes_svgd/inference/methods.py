@@ -1,4 +1,4 @@
-"""Running each sampler to convergence. A method leaves its result in `run.x` and returns what went wrong."""
+"""Running a sampler to convergence. Each method leaves its result in `run.x`, and returns what failed."""
 
 import math
 
@@ -18,7 +18,7 @@ LARGEST_VARIANCE_ERROR = 0.15
 
 
 def run_whitened(run: Run, seed: int, verified: bool) -> str | None:
-    """Step to a fixed point and test it with Markov chains. If they disagree, start again from their draws."""
+    """Step to a fixed point and test it with Markov chains. If they disagree, restart from their draws."""
     generator = torch.Generator(run.x.device).manual_seed(seed)
     allowance = max(LEAST_STEPS_AN_ATTEMPT, run.budget // ATTEMPTS) if verified else run.budget
     best = None
@@ -58,7 +58,9 @@ def run_whitened(run: Run, seed: int, verified: bool) -> str | None:
 def run_noisy(run: Run, seed: int) -> str | None:
     """Step through ever longer windows, until in one the particles have mixed and have the right variance."""
     sampler = NoisySVGD([run.x], seed=seed, sync_seed=False)
-    problem = f"{run.budget} steps are too few to judge. Raise steps= to {4 * FIRST_WINDOW} or more."
+    problem = f"{run.budget} steps are too few to judge. Raise steps=, or start nearer the posterior."
+    while run.steps < run.budget and not sampler.warmed_up:
+        run.step(sampler, keep_shape=False)
     while run.steps < run.budget:
         length = max(FIRST_WINDOW, run.steps // 4)
         halves = [_Averages(run.x), _Averages(run.x)]
@@ -81,7 +83,9 @@ def run_noisy(run: Run, seed: int) -> str | None:
                 f"the spread check of one coordinate is {spread:.2f}, and should be 1. Use more particles, "
                 "and write hierarchical effects as mean + scale * z."
             )
-            sampler.param_groups[0]["lr"] /= 2
+            if sampler.param_groups[0]["lr"] < sampler.defaults["lr"]:
+                return problem
+            sampler.param_groups[0]["lr"] /= 3  # once, in case the step size is to blame
         else:
             return None
     return problem

@@ -74,8 +74,8 @@ def sample(
         n, d = target.start.shape
         if n == 1:
             raise ValueError(
-                f"init holds 1 particle, of {d} numbers. Dimension 0 indexes particles: start from about 100, "
-                f"such as torch.randn(100, {d})."
+                f"init holds 1 particle, of {d} numbers. Dimension 0 indexes particles: start from about "
+                f"100, such as torch.randn(100, {d})."
             )
         if method == "auto":
             method = "whitened" if n > d + 1 else "noisy"
@@ -116,7 +116,8 @@ def _likely_causes(run: Run) -> list[str]:
     narrowest = torch.linalg.svdvals(x).min() / len(x) ** 0.5 if len(x) > x.shape[1] + 1 else x.std(0).min()
     if narrowest < 300 * torch.finfo(run.x.dtype).eps:
         causes.append(
-            f"In some direction the cloud is too thin for {run.x.dtype} to resolve. Centre the covariates, give "
-            "collinear parameters priors" + (", or use float64." if run.x.dtype == torch.float32 else ".")
+            f"In some direction the cloud is too thin for {run.x.dtype} to resolve. Centre the covariates, "
+            "give collinear parameters priors"
+            + (", or use float64." if run.x.dtype == torch.float32 else ".")
         )
     return causes

@@ -33,13 +33,13 @@ class Target:
         self, potential: Potential | Distribution, init: Particles, constraints: Constraints
     ) -> None:
         check_particles(init, "init")
-        self._potential = as_potential(potential)
+        self._given = as_potential(potential)
         self._is_named = isinstance(init, Mapping)
         if constraints is None and isinstance(potential, Distribution) and not self._is_named:
             constraints = _support(potential)
         self._transforms: dict[str, Transform] = {}
         self._layout = {name: tensor.detach() for name, tensor in named_tensors(init).items()}
-        for name, tensor in self._layout.items():
+        for tensor in self._layout.values():
             if tensor.dtype not in (torch.float32, torch.float64):
                 raise TypeError(f"init is {tensor.dtype}, too coarse for a posterior. Call .float() on it.")
         for name, constraint in _by_name(constraints, init).items():
@@ -48,8 +48,11 @@ class Target:
         self.start = flatten(self._layout)
 
         # Unguarded, so that a mistake in the potential reaches the user as it is.
-        check_batched(self._potential, self.constrain(self.start))
-        value_and_gradient(lambda u: evaluate(self._potential, self.constrain(u)), self.start)
+        check_batched(self._given, self.constrain(self.start))
+        values = evaluate(self._given, self.constrain(self.start))
+        if (values != values[0]).any() or not self._transforms:
+            # A Jacobian's gradient would hide that the potential has none. Only a constant needs none.
+            value_and_gradient(lambda u: self._given(self.constrain(u)), self.start)
 
     def constrain(self, u: Tensor) -> Particles:
         """`[m, d]` points in the form of `init`."""
@@ -63,14 +66,15 @@ class Target:
             log_jacobian += transform.log_abs_det_jacobian(free, values[name]).reshape(len(u), -1).sum(1)
         return (values if self._is_named else values["x"]), log_jacobian
 
-    def _unconstrained_potential(self, u: Tensor) -> Tensor:
+    def potential(self, u: Tensor) -> Tensor:
+        """`[m, d] -> [m]`, with its graph and no guard."""
         values, log_jacobian = self._constrain(u)
-        return self._potential(values) - log_jacobian
+        return self._given(values) - log_jacobian
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The potential `[m]` and its gradient `[m, d]`; infinity and 0 in rows where either is unusable."""
         try:
-            values, gradients = value_and_gradient(self._unconstrained_potential, u)
+            values, gradients = value_and_gradient(self.potential, u)
         except (ValueError, torch.linalg.LinAlgError):
             # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
             if len(u) == 1:

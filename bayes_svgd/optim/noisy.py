@@ -20,16 +20,16 @@ class NoisySVGD(SteinSampler):
 
         y <- y - lr (phi(y) + noise * grad F(y)) + sqrt(2 lr noise) xi,    xi ~ N(0, I)
 
-    Here y = x / s, for a learnt scale s on each coordinate. Kernel, drift and noise all act on y, so s changes
-    the speed and not the target. The particles never come to rest: they are random draws, and their mean is
-    off by about 1 / sqrt(n) sds.
+    Here y = x / s, for a learnt scale s on each coordinate. Kernel, drift and noise all act on y, so s
+    changes the speed and not the target. The particles never come to rest: they are random draws, and their
+    mean is off by about 1 / sqrt(n) sds. Run well past `warmed_up`, or let `sample` decide when to stop.
 
     Each particle needs its own gradient at every step. So `batch` selects all rows and a step costs n
     gradients; `batch_size` only cuts the kernel work, from O(n^2 d) to O(n K d).
 
     Args:
         params: `[n, ...]` tensors, or param groups of them.
-        lr: step size, per group. With `precondition` it has no units, and is capped at 1 / (1 + noise).
+        lr: step size, per group. With `precondition` it has no units, and is cut to what is stable.
         noise: the Langevin term's weight. phi shrinks the variance by about 1 / (n noise).
         batch_size: K, how many random particles are phi's sources; by default all.
         precondition: learn s. If False, y = x, and lr must suit the narrowest direction of the target.
@@ -71,6 +71,11 @@ class NoisySVGD(SteinSampler):
         # The base class's schedule says whose gradients are read, which here is everyone's.
         self._kernel_sources, self._schedule = self._schedule, AllRows(self._num_rows)
         self._shared = {"seed": self._stream_seed("noise"), "sources": self._kernel_sources.state_dict()}
+
+    @property
+    def warmed_up(self) -> bool:
+        """Whether the warm-up is over. Until then each particle takes its own step: quick, but biased."""
+        return not self._precondition or self._shared.get("scales", {}).get("warm_up") == 0
 
     def _settings(self) -> dict[str, Any]:
         return {
@@ -121,10 +126,12 @@ class NoisySVGD(SteinSampler):
     def _preconditioned_move(
         self, x: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor, scales: Scales
     ) -> Tensor:
-        lr = lr.clamp_max(1 / (1 + self._noise)) / scales.stiffness
+        # Accuracy sets the step along typical directions; along the stiffest, it need only be stable.
+        lr = lr.clamp_max(1 / (1 + self._noise))
+        lr = (lr * min(1, 3 / scales.stiffness)).clamp_max(1.5 / (1 + self._noise) / scales.stiffness)
         gradients = gradients * scales.scale
         # A particle's pace weighs its gradient in phi too, or one on a wall would fling all the others.
-        pace = (scales.stiffness / scales.walls).where(scales.walls > 0, 1)
+        pace = (max(1, scales.stiffness / 3) / scales.walls).where(scales.walls > 0, 1)
         pace = pace.minimum(scales.reach / (gradients * lr).abs_().amax(1, keepdim=True))
         return self._plain_move(x / scales.scale, gradients.mul_(pace), xi * pace.sqrt(), lr).mul_(
             scales.scale

@@ -1,5 +1,6 @@
 """NoisySVGD's diagonal preconditioner, learnt from the particles and their gradients."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -8,8 +9,7 @@ from torch import Tensor
 LEARNING_RATE = 0.05
 STIFFNESS_MEMORY = 0.95
 FALLING = 30.0
-LEAST_WARM_UP, MOST_WARM_UP = 50, 2000
-"""Between these, the warm-up ends once the spread check says that the cloud is no longer too wide."""
+PATIENCE = 50
 
 
 @dataclass(frozen=True)
@@ -18,18 +18,19 @@ class Scales:
 
     Attributes:
         stiffness: the curvature of the stiffest direction, which correlations make greater than 1.
-        warm_up_steps: how many steps the warm-up has lasted; `MOST_WARM_UP` once it is over.
         walls: `[n, 1]`, the curvature under each particle that takes its own step; 0 for the others.
         reach: `[n, 1]`, how far the drift may carry each particle.
+        warm_up: how many more steps the warm-up lasts, unless the spread check falls below `excess`.
     """
 
     scale: Tensor
-    stiffness: float
-    warm_up_steps: int
     walls: Tensor
     reach: Tensor
     positions: Tensor
     gradients: Tensor
+    stiffness: float = 1.0
+    warm_up: int = PATIENCE
+    excess: float = math.inf
 
 
 def learn_scales(positions: Tensor, gradients: Tensor, last: Scales | None) -> Scales:
@@ -44,36 +45,33 @@ def learn_scales(positions: Tensor, gradients: Tensor, last: Scales | None) -> S
     if last is None:
         scale = estimate.where(estimate > 0, 1 / (1 + gradients.abs().amax(0)))
         zeros = torch.zeros_like(steepness)
-        return Scales(scale, 1.0, 1, zeros, zeros + 2, positions.clone(), gradients.clone())
+        return Scales(scale, zeros, zeros + 2, positions.clone(), gradients.clone())
 
     # A slow average: a scale that followed each particle's own noise would bias the diffusion.
     scale = last.scale * (estimate.where(estimate > 0, last.scale) / last.scale) ** LEARNING_RATE
     moves, changes = (positions - last.positions) / scale, (gradients - last.gradients) * scale
     secants = (_row_rms(changes) / _row_rms(moves)).nan_to_num(0, posinf=0)
+    walls, stiffness = torch.maximum(secants, 0.7 * last.walls).clamp_min(0.01), 1.0
+    warm_up, excess = _warm_up_left(positions, gradients, last)
     # Steps that vary from place to place would change the target, so in the long run all particles share one.
     # They take their own only on the way there: in the warm-up, and while a squared gradient is far above the
     # curvature, which it about equals in equilibrium.
-    falling = steepness.square() > FALLING * secants.clamp_min(1)
-    walls = torch.maximum(secants, 0.7 * last.walls).clamp_min(0.01)
-    stiffness, warm_up_steps = 1.0, min(last.warm_up_steps + 1, MOST_WARM_UP)
-    if (
-        LEAST_WARM_UP <= warm_up_steps < MOST_WARM_UP
-        and ((positions - positions.mean(0)) * gradients).mean() < 1.2
-    ):
-        warm_up_steps = MOST_WARM_UP
-    if warm_up_steps == MOST_WARM_UP:
+    if not warm_up:
+        falling = steepness.square() > FALLING * secants.clamp_min(1)
         walls, settled = walls.where(falling, 0), ~falling[:, 0]
         stiffest = _largest_curvature(moves[settled], changes[settled]) if settled.any() else 0.0
         stiffness = max(1.0, stiffest, STIFFNESS_MEMORY * last.stiffness)
-    return Scales(
-        scale=scale,
-        stiffness=stiffness,
-        warm_up_steps=warm_up_steps,
-        walls=walls,
-        reach=2 * moves.abs().amax(1, keepdim=True).clamp_min(1),
-        positions=positions.clone(),
-        gradients=gradients.clone(),
-    )
+    reach = 2 * moves.abs().amax(1, keepdim=True).clamp_min(1)
+    return Scales(scale, walls, reach, positions.clone(), gradients.clone(), stiffness, warm_up, excess)
+
+
+def _warm_up_left(positions: Tensor, gradients: Tensor, last: Scales) -> tuple[int, float]:
+    """The warm-up goes on while the cloud is far too wide, or somewhat too wide and still shrinking."""
+    if last.warm_up:
+        excess = float(((positions - positions.mean(0)) * gradients).mean())
+        if excess > 10 or 1.5 < excess < 0.95 * last.excess:
+            return PATIENCE, excess
+    return max(0, last.warm_up - 1), last.excess
 
 
 def _row_rms(matrix: Tensor) -> Tensor:

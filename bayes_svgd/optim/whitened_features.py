@@ -82,6 +82,6 @@ class Features:
     def ridge_for(self, degrees_of_freedom: float) -> float:
         """The ridge r at which sum of e / (e + r), over the radial kernel's eigenvalues e, is as given."""
         spectrum = torch.linalg.eigvalsh(self.kernel / self.shared).clamp_min(0)
-        ridges = torch.logspace(-4, 0, 81, dtype=spectrum.dtype, device=spectrum.device)
+        ridges = torch.logspace(-3.5, 0, 71, dtype=spectrum.dtype, device=spectrum.device)
         freedom = (spectrum / (spectrum + ridges[:, None])).sum(1)
         return float(ridges[(freedom - min(degrees_of_freedom, 0.6 * len(spectrum))).abs().argmin()])

@@ -11,7 +11,7 @@ identities are met exactly, and the others as far as n particles can vouch for.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -28,6 +28,8 @@ RADIUS = 0.5
 """No particle moves further in a step, in the cloud's sds."""
 CURVATURE_MEMORY = 0.9
 LEAST_GAIN = 0.02
+PATIENCE = 40
+NEARLY_STILL = 0.03
 NUGGET = 0.1
 """Damps the roughest radial features, whose centres move under them. It leaves the fixed point alone."""
 MARGINAL_STIFFNESS = 3.0
@@ -40,7 +42,7 @@ class ShapeState:
 
     `bend` is how far radial features have moved the centres, and `skew` the marginal features' summed
     coefficients. `last_bend` and `last_skew` belong to `move`, and are added once it is known how much of
-    that was made.
+    that was made. `idle_steps` have passed since the Newton direction's size fell to `least_size`.
     """
 
     origin: Tensor
@@ -55,6 +57,8 @@ class ShapeState:
     last_skew: Tensor
     ridge: float
     gain: float
+    least_size: float = math.inf
+    idle_steps: int = 0
 
 
 def shape_step(cloud: Cloud, state: ShapeState | None) -> tuple[Tensor, ShapeState, float]:
@@ -80,7 +84,8 @@ def shape_step(cloud: Cloud, state: ShapeState | None) -> tuple[Tensor, ShapeSta
     step = STEP * gain * direction + momentum * made
     trust = RADIUS / max(RADIUS, float(step.norm(dim=1).max()))
     move = cloud.unwhiten(trust * step)
-    state = ShapeState(
+    state = replace(
+        state,
         origin=cloud.positions,
         gradients=cloud.gradients,
         averaged_gradients=state.averaged_gradients.lerp(cloud.gradients, gain),
@@ -91,10 +96,23 @@ def shape_step(cloud: Cloud, state: ShapeState | None) -> tuple[Tensor, ShapeSta
         skew=skew,
         last_bend=trust * (STEP * gain * cloud.unwhiten(bending) + momentum * last_bend),
         last_skew=trust * (STEP * gain * skewing + momentum * last_skew),
-        ridge=state.ridge,
         gain=gain,
     )
-    return move, state, float((weighted @ features.axes.T).square().mean(0).max().sqrt())
+    size = float((weighted @ features.axes.T).square().mean(0).max().sqrt())
+    return move, _stop_swirling(state, size), size
+
+
+def _stop_swirling(state: ShapeState, size: float) -> ShapeState:
+    """Once the steps are small and no longer shrink, tie stiffer springs to the cloud as it is now.
+
+    On soft springs the particles can circle for ever along flows that leave their distribution as it is.
+    """
+    if size < 0.8 * state.least_size or size > NEARLY_STILL:
+        return replace(state, least_size=size, idle_steps=0)
+    if state.idle_steps < PATIENCE or state.ridge >= 0.01:
+        return replace(state, idle_steps=state.idle_steps + 1)
+    slack = torch.zeros_like(state.bend)
+    return replace(state, bend=slack, last_bend=slack, ridge=10 * state.ridge, least_size=math.inf)
 
 
 def _newton(

@@ -1,0 +1,1 @@
+"""The posteriors, reference values and contestants of compare_posteriors.py."""
