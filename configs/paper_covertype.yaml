@@ -14,7 +14,7 @@ steps: 1200
 vp_batch_size: 2
 evaluations: 24
 goal: 0.73
-grid: [0.025, 0.05, 0.1, 0.2]
+grid: [0.0125, 0.025, 0.05, 0.1, 0.2]
 search_runs: [12, 4]
 validation_rows: 10000
 test_rows: 20000

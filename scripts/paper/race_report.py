@@ -31,7 +31,7 @@ class Goal:
         return self.value - quality if self.higher_is_better else quality - self.value
 
     def cautious_mean(self, curves: np.ndarray) -> np.ndarray:
-        """The mean of `[runs, steps]`, made worse by a standard error so that a few lucky runs do not pass."""
+        """The mean of `[runs, steps]`, made worse by a standard error so that lucky runs do not pass."""
         error = curves.std(0) / math.sqrt(max(len(curves) - 1, 1))
         return curves.mean(0) + (-error if self.higher_is_better else error)
 
