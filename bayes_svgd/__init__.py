@@ -1,24 +1,91 @@
-"""Stein variational inference as torch optimizers."""
+"""Stein variational inference as torch optimizers.
+
+The names here are the public API. Each loads on first use, so importing the package is instant.
+"""
 
 import importlib
-import importlib.util
-from typing import Any
+from typing import TYPE_CHECKING
 
-_LAYERS = ("kernels", "optim", "models", "diagnostics", "inference", "estimators")
-_MODULES = {
-    "WhitenedSVGD": "optim.whitened",
-    "NoisySVGD": "optim.noisy",
-    "Posterior": "inference.posterior",
-}
+if TYPE_CHECKING:
+    from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
+    from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
+    from bayes_svgd.inference import ConvergenceWarning, Posterior, sample
+    from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
+    from bayes_svgd.models import (
+        BayesianLinearRegression,
+        BayesianLogisticRegression,
+        BayesianSoftmaxRegression,
+        BernoulliLikelihood,
+        CategoricalLikelihood,
+        GaussianLikelihood,
+        GaussianPrior,
+        Likelihood,
+        ParticleModule,
+        Prediction,
+        Prior,
+    )
+    from bayes_svgd.optim import (
+        GBSVGD,
+        SVGD,
+        VPSVGD,
+        NoisySVGD,
+        NonFiniteError,
+        WhitenedSVGD,
+        gb_budget,
+        paper_step_size,
+        uniform_ball,
+        vp_budget,
+    )
 
+__all__ = [
+    "GBSVGD",
+    "IMQ",
+    "RBF",
+    "SVGD",
+    "VPSVGD",
+    "BayesianLinearRegression",
+    "BayesianLogisticRegression",
+    "BayesianSoftmaxRegression",
+    "BernoulliLikelihood",
+    "CategoricalLikelihood",
+    "ConvergenceWarning",
+    "GaussianLikelihood",
+    "GaussianPrior",
+    "Kernel",
+    "Laplace",
+    "Likelihood",
+    "Matern32",
+    "Matern52",
+    "NoisySVGD",
+    "NonFiniteError",
+    "ParticleModule",
+    "Posterior",
+    "Prediction",
+    "Prior",
+    "SVGDClassifier",
+    "SVGDRegressor",
+    "WhitenedSVGD",
+    "expected_calibration_error",
+    "gb_budget",
+    "ksd",
+    "mmd",
+    "paper_step_size",
+    "sample",
+    "spread",
+    "uniform_ball",
+    "vp_budget",
+]
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
-    if not name.startswith("_") and importlib.util.find_spec(f"{__name__}.{name}") is None:
-        for layer in _LAYERS:
-            if importlib.util.find_spec(f"{__name__}.{layer}") is not None:
-                module = importlib.import_module(f"{__name__}.{layer}")
-                if name in getattr(module, "__all__", ()):
-                    return getattr(module, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        # Lightest first: only the last of these imports scikit-learn.
+        layers = ("kernels", "optim", "models", "diagnostics", "inference", "estimators")
+        modules = (importlib.import_module(f"{__name__}.{layer}") for layer in layers)
+        globals()[name] = getattr(next(module for module in modules if name in module.__all__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
