@@ -61,15 +61,17 @@ class NoisySVGD(SteinSampler):
                 f"step_rule={options['step_rule']!r} would scale the drift and not the noise, which changes "
                 "the target. Drop it: precondition=True adapts both."
             )
-        self._noise, self._precondition = float(noise), bool(precondition)
-        self._average_noise = bool(average_noise)
+        self._noise: float = float(noise)
+        self._precondition: bool = bool(precondition)
+        self._average_noise: bool = bool(average_noise)
         super().__init__(params, lr, **options)
         if self._precondition and self._num_rows == 1:
             raise ValueError("Scales cannot be learnt from 1 particle. Use more, or pass precondition=False.")
         if batch_size is not None:
             self._draw_sources_at_random(batch_size, replacement=False)
         # The base class's schedule says whose gradients are read, which here is everyone's.
-        self._kernel_sources, self._schedule = self._schedule, AllRows(self._num_rows)
+        self._kernel_sources: AllRows = self._schedule
+        self._schedule = AllRows(self._num_rows)
         self._shared = {"seed": self._stream_seed("noise"), "sources": self._kernel_sources.state_dict()}
 
     @property

@@ -66,10 +66,10 @@ def learn_scales(positions: Tensor, gradients: Tensor, last: Scales | None) -> S
 
 
 def _warm_up_left(positions: Tensor, gradients: Tensor, last: Scales) -> tuple[int, float]:
-    """The warm-up goes on while the cloud is far too wide, or somewhat too wide and still shrinking."""
+    """The warm-up goes on while the cloud is too wide and still shrinking, so it is sure to end."""
     if last.warm_up:
         excess = float(((positions - positions.mean(0)) * gradients).mean())
-        if excess > 10 or 1.5 < excess < 0.95 * last.excess:
+        if 1.5 < excess < 0.95 * last.excess:
             return PATIENCE, excess
     return max(0, last.warm_up - 1), last.excess
 

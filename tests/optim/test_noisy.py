@@ -1,5 +1,7 @@
 """NoisySVGD against its equation and closed forms. See also test_optimizer_contract.py."""
 
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -127,3 +129,13 @@ def test_a_state_with_other_noise_is_refused():
     x = torch.randn(10, 2)
     with pytest.raises(ValueError, match=r"noise = 0\.5"):
         bs.NoisySVGD([x]).load_state_dict(bs.NoisySVGD([x], noise=0.5).state_dict())
+
+
+@pytest.mark.parametrize("name", ["noisy", "whitened_affine", "whitened_shape"])
+def test_a_version_1_state_still_resumes(name):
+    fixtures = Path(__file__).parents[1] / "fixtures"
+    saved = torch.load(fixtures / "calibrated_states_v1.pt", weights_only=True)[name]
+    x = saved["particles"]
+    opt = bs.NoisySVGD([x], batch_size=3) if name == "noisy" else bs.WhitenedSVGD([x])
+    opt.load_state_dict(saved["state"])
+    torch.testing.assert_close(diffuse(opt, torch.expm1, 3), saved["three_steps_later"], rtol=0, atol=1e-9)
