@@ -1,6 +1,5 @@
 """Starting values for the particles of a module: dicts of `[n, ...]` tensors by name."""
 
-import copy
 import inspect
 import math
 from collections.abc import Callable
@@ -8,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ._layout import Layout, fetch
+from ._layout import Layout, copy_module, fetch
 
 _CONSTANT_JITTER = 0.01
 _UNCLAIMED_JITTER = 0.1
@@ -31,7 +30,7 @@ def redrawn(
     module: nn.Module, layout: Layout, num_particles: int, init: Callable[[nn.Module], object] | None
 ) -> dict[str, Tensor]:
     """Independent draws from each layer's own initialiser, followed by `init`."""
-    scratch = copy.deepcopy(module)
+    scratch = copy_module(module)
     draws: dict[str, list[Tensor]] = {name: [] for name in layout.stacked}
     for _ in range(num_particles):
         for name in layout.parameters:

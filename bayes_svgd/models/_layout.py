@@ -90,7 +90,19 @@ class Layout:
             value = values[name].detach().clone(memory_format=torch.contiguous_format)
             replacement = nn.Parameter(value) if name in self.parameters else value
             memo.update({id(fetch(module, alias)): replacement for alias in aliases})
-        return copy.deepcopy(module, memo)
+        return copy_module(module, memo)
+
+
+def copy_module(module: nn.Module, memo: dict[int, object] | None = None) -> nn.Module:
+    """deepcopy, also where a forward pass leaves results in attributes, as the older spectral_norm does."""
+    memo = dict(memo or {})
+    for layer in module.modules():
+        for value in vars(layer).values():
+            if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):
+                memo[id(value)] = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
+            elif isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach().clone()
+    return copy.deepcopy(module, memo)
 
 
 def fetch(module: nn.Module, name: str) -> Tensor:

@@ -302,6 +302,13 @@ def test_statistics_of_particles_that_never_ran_are_flagged_and_refreshed(option
         model.refresh_statistics([])
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("norm", [nn.utils.spectral_norm, nn.utils.weight_norm])
+def test_layers_that_keep_a_computed_weight_in_an_attribute(norm, batch):
+    model = bs.ParticleModule(norm(nn.Linear(4, 3)), 2).eval()
+    torch.testing.assert_close(model(batch[0])[1], model.particle(1)(batch[0]))
+
+
 def test_several_inputs_and_outputs():
     model = bs.ParticleModule(nn.Bilinear(2, 3, 1), 4, likelihood=bs.GaussianLikelihood())
     inputs = torch.randn(7, 2), torch.randn(7, 3)
