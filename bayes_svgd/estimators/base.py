@@ -132,18 +132,19 @@ class SVGDEstimator(BaseEstimator):
         dimension = sum(tensor.numel() for tensor in one_particle.parameters())
         if axes is None:
             plan = network_plan(self, dimension)
-            inputs = inputs.float()  # twice as fast, and a network's posterior is not sharp
-            targets = targets.float() if targets.is_floating_point() else targets
         else:
             plan = linear_plan(self, dimension, num_data, self._prior_matters(num_data, dimension))
+        # Twice as fast; but whitening, and a linear regression on precise data, need the digits.
+        if plan.sampler != "whitened" and (axes is None or not targets.is_floating_point()):
+            inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         model = self._new_model(inputs.shape[1], plan.num_particles, num_data).to(inputs.dtype)
         fit = Fit(plan, model, inputs, targets, seed)
         self.converged_ = fit.run(checkpoint, self.verbose)
         self.sampler_, self.n_iter_ = fit.sampler, fit.state.step
         self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.state.gradient_evaluations
-        model.requires_grad_(False).zero_grad()
+        model.double().requires_grad_(False).zero_grad()
         if axes is None:
-            return model.double()
+            return model
 
         whole = self._new_model(in_features, plan.num_particles, num_data).requires_grad_(False)
         whole.likelihood.load_state_dict(model.likelihood.state_dict())

@@ -138,6 +138,7 @@ class Fit:
     def _look_at_mixing(self, state: TrainState) -> None:
         positions = torch.cat(list(self.model.parameters()), 1)
         self.settling.compare(state.step, positions, self._potential(*self.data))
+        self.settling.has_mixed &= self.optimizer.warmed_up
 
     def _look_at_score(self, state: TrainState) -> None:
         rows = slice(None, None, math.ceil(len(self.data[0]) / _SCORED_ROWS))

@@ -54,7 +54,8 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
     is_cheap = num_particles * num_data * dimension < _CHEAP_GRADIENT
     can_verify = sampler == "whitened" and (is_cheap or num_data < 10 * dimension)
     falls_back = can_verify and estimator.sampler == "auto"
-    steps = estimator.max_iter or (10_000 if falls_back or sampler == "noisy" else 500)
+    noisy_steps = 10_000 if is_cheap else 2500
+    steps = estimator.max_iter or (noisy_steps if falls_back or sampler == "noisy" else 500)
     return Plan(
         sampler,
         num_particles,
