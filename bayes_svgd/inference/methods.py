@@ -43,7 +43,8 @@ def run_whitened(run: Run, seed: int, verified: bool) -> str | None:
     if best is None:
         return (
             f"the particles were still moving after {run.steps} steps (residual {sampler.residual:.2g}). "
-            "Raise steps=, or start nearer the posterior."
+            "Raise steps=, or start nearer the posterior. On a funnel or a thin, curved ridge they may never "
+            "settle: reparameterise it, or use NUTS."
         )
     verdict, run.x = best
     if verdict.error < PASSABLE_ERROR:
