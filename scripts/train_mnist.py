@@ -62,8 +62,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     config = parse_config(MnistConfig, argv, default_file=CONFIGS / "mnist.yaml", description=__doc__)
     if not config.methods or not config.angles:
         raise ConfigError("methods and angles each need at least one value.")
-    for name, values in (("lrs", config.lrs), ("steps", config.steps)):
-        needed = {*config.methods, *(("svgd", "gb") if config.timing_steps and name == "lrs" else ())}
+    for name, values in (("lrs", config.lrs), ("prior_sds", config.prior_sds), ("steps", config.steps)):
+        needed = {*config.methods, *(("svgd", "gb") if config.timing_steps and name != "steps" else ())}
         if not needed <= set(values) <= set(LABELS) or min(values.values()) <= 0:
             raise ConfigError(f"{name} needs a positive value for each of {sorted(needed)}, got {values}.")
     split = load_digits(config)
@@ -76,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             method=method,
             lr=config.lrs[method],
             steps=config.steps[method],
-            prior_sd=config.prior_sd,
+            prior_sd=config.prior_sds[method],
             bandwidth=config.bandwidth,
             seed=config.seed,
         )

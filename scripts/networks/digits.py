@@ -31,7 +31,7 @@ class MnistConfig:
     particles: int = option(help="n, and members of the ensemble", minimum=2)
     batch_size: int = option(help="K, the sources of a GB-SVGD step", minimum=1)
     rows_per_step: int = option(help="images in a minibatch", minimum=1)
-    prior_sd: float = option(help="of every weight", above=0)
+    prior_sds: dict[str, float] = option(help="by method; of every weight")
     bandwidth: Literal["median", "median_log"] = option(help="of the RBF kernel")
     lrs: dict[str, float] = option(help="by method")
     steps: dict[str, int] = option(help="by method; the length of the cosine schedule")
@@ -106,7 +106,7 @@ def _set_up(
         network,
         1 if method == "single" else config.particles,
         likelihood=bs.CategoricalLikelihood(),
-        prior=bs.GaussianPrior(config.prior_sd),
+        prior=bs.GaussianPrior(config.prior_sds[method]),
         num_data=len(rows),
     )
     batches = BatchLoader(rows.inputs, rows.targets, config.rows_per_step, config.seed)

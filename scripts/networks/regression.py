@@ -88,13 +88,18 @@ def fit_and_score(config: UciConfig, recipe: Recipe, problem: Problem, seed: int
     model = _build_model(config, recipe, problem.fit)
     batches = BatchLoader(problem.fit.inputs, problem.fit.targets, config.rows_per_step, seed)
     views = {"all": None, "first": slice(1)} if recipe.method == "ensemble" else {"all": None}
+    validation = problem.validation
     best: Run = {}
 
     def keep_best(state: TrainState) -> None:
         for view, particles in views.items():
-            score = model.log_likelihood(*problem.validation.tensors, particles).item()
+            score = model.log_likelihood(validation.inputs, validation.targets, particles).item()
             if score > best.get(f"{view} validation", [-math.inf])[0]:
-                scores = {"validation": [score], "step": [state.step], **_score(model, problem, particles)}
+                scores: Run = {
+                    "validation": [score],
+                    "step": [state.step],
+                    **_score(model, problem, particles),
+                }
                 best.update({f"{view} {name}": values for name, values in scores.items()})
 
     def run(stage: Recipe, steps: int, callbacks: list[Callback]) -> None:
@@ -129,9 +134,8 @@ def _build_model(config: UciConfig, recipe: Recipe, rows: Rows) -> "bs.ParticleM
 
 
 def _build_optimizer(config: UciConfig, recipe: Recipe, model: "bs.ParticleModule") -> torch.optim.Optimizer:
-    groups: list[dict[str, object]] = [
-        {"params": [*model.module.parameters(), *model.likelihood.parameters()]}
-    ]
+    rest = [values for name, values in model.named_parameters() if not name.startswith("prior.")]
+    groups: list[dict[str, object]] = [{"params": rest}]
     if recipe.variant != "fixed_prior":
         groups.append({"params": list(model.prior.parameters()), "lr": recipe.lr * config.prior_lr_factor})
     if recipe.method == "svgd":

@@ -18,13 +18,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BASELINE = "deep ensemble"
-# Each line of the report: the methods whose recipes it chooses among, and which networks predict.
+# Each line of the report: the method whose recipes it chooses among, and which networks predict.
 CONTENDERS = {
-    "one network": (("ensemble",), "first"),
-    BASELINE: (("ensemble",), "all"),
-    "SVGD": (("svgd",), "all"),
-    "NoisySVGD": (("noisy",), "all"),
-    "either sampler": (("svgd", "noisy"), "all"),
+    "one network": ("ensemble", "first"),
+    BASELINE: ("ensemble", "all"),
+    "SVGD": ("svgd", "all"),
+    "NoisySVGD": ("noisy", "all"),
 }
 
 
@@ -43,15 +42,15 @@ Outcomes = dict[str, dict[str, Outcome]]  # by table, then by contender
 def choose(splits: Sequence[Mapping[Recipe, Run]]) -> dict[str, Outcome]:
     """On every split, each contender's test scores under the recipe that did best on validation rows."""
     outcomes = {}
-    for contender, (methods, view) in CONTENDERS.items():
-        if not any(recipe.method in methods for recipe in splits[0]):
+    for contender, (method, view) in CONTENDERS.items():
+        if not any(recipe.method == method for recipe in splits[0]):
             continue
         winners, scores = [], []
         for runs in splits:
             finished = {
                 recipe: run[f"{view} validation"]
                 for recipe, run in runs.items()
-                if recipe.method in methods and f"{view} validation" in run
+                if recipe.method == method and f"{view} validation" in run
             }
             if not finished:
                 raise ValueError(f"Every recipe of {contender} diverged on a split. Lower their lrs.")
@@ -89,7 +88,7 @@ def plot(outcomes: Outcomes) -> "Figure":
     figure, axes = plots.new_figure(1, 2, panel=(4.6, 3.4))
     gains, coverages = axes[0]
     for place, contender in enumerate(next(iter(outcomes.values()))):
-        rows = np.arange(len(outcomes)) + 0.15 * (place - 2)
+        rows = np.arange(len(outcomes)) + 0.15 * (place - 1.5)
         for axis, values in (
             (gains, [_gain(group[contender], group) for group in outcomes.values()]),
             (coverages, [100 * group[contender].coverage for group in outcomes.values()]),
@@ -104,7 +103,7 @@ def plot(outcomes: Outcomes) -> "Figure":
     for axis, labels in ((gains, list(outcomes)), (coverages, [])):
         axis.set_yticks(range(len(outcomes)), labels)
         axis.invert_yaxis()
-    figure.legend(*gains.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(*gains.get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

@@ -55,7 +55,7 @@ def test_uci_scores_are_in_the_targets_units(tmp_path):
     assert large["all log_likelihood"][0] == pytest.approx(
         small["all log_likelihood"][0] - math.log(100), abs=1e-3
     )
-    assert (tmp_path / "out" / "results.md").read_text().count("| metres |") == 5
+    assert (tmp_path / "out" / "results.md").read_text().count("| metres |") == 4
     assert (tmp_path / "out" / "uci.png").exists()
 
 
