@@ -1,11 +1,16 @@
 """Models whose parameters carry the particle dimension, with their priors and likelihoods."""
 
-from .likelihoods import BernoulliLikelihood, CategoricalLikelihood, GaussianLikelihood, Likelihood
-from .linear import BayesianLinearRegression
-from .logistic import BayesianLogisticRegression, BayesianSoftmaxRegression
-from .particle_module import ParticleModule
-from .prediction import Prediction
-from .priors import GaussianPrior, Prior
+from bayes_svgd.models.likelihoods import (
+    BernoulliLikelihood,
+    CategoricalLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+)
+from bayes_svgd.models.linear import BayesianLinearRegression
+from bayes_svgd.models.logistic import BayesianLogisticRegression, BayesianSoftmaxRegression
+from bayes_svgd.models.particle_module import ParticleModule
+from bayes_svgd.models.prediction import Prediction
+from bayes_svgd.models.priors import GaussianPrior, Prior
 
 __all__ = [
     "BayesianLinearRegression",

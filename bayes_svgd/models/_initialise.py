@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from ._layout import Layout, copy_module, fetch
+from bayes_svgd.models._layout import Layout, copy_module, fetch
 
 _CONSTANT_JITTER = 0.01
 _UNCLAIMED_JITTER = 0.1

@@ -47,7 +47,7 @@ class MarkedModule(nn.Module):
         super().__init__()
         self.register_load_state_dict_post_hook(_mark)
 
-    def mark_parameters(self) -> None:
+    def _mark_parameters(self) -> None:
         _mark(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 from torch.utils.checkpoint import checkpoint
 
-from ._layout import Layout
+from bayes_svgd.models._layout import Layout
 
 State = dict[str, Tensor]
 

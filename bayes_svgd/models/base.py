@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ._checks import check_count
-from ._particles import MarkedModule, Particles, as_index, at_least_float32
-from .likelihoods import ClassLikelihood, Likelihood
-from .prediction import Prediction, concatenate
+from bayes_svgd.models._checks import check_count
+from bayes_svgd.models._particles import MarkedModule, Particles, as_index, at_least_float32
+from bayes_svgd.models.likelihoods import ClassLikelihood, Likelihood
+from bayes_svgd.models.prediction import Prediction, concatenate
 
 Result = TypeVar("Result")
 
@@ -165,6 +165,13 @@ class ParticleModel(MarkedModule):
     ) -> list[Result]:
         size = self._default_block_rows() if block_rows is None else check_count("block_rows", block_rows)
         index, num_rows = as_index(particles), count_rows(inputs)
+        virtual = max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
+        if index is None and virtual:
+            warnings.warn(
+                f"This prediction includes the {virtual} virtual particles of VPSVGD, which are no part of its "
+                f"posterior. Pass particles=slice({virtual}, None).",
+                stacklevel=3,
+            )
 
         def run(rows: slice) -> Result:
             block = tree_map_only(Tensor, lambda values: values[rows], inputs)

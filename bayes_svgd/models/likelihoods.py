@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from ._checks import check_labels, check_shape
-from ._particles import Particles
-from .precision import Precision
-from .prediction import Prediction, summarise_classes, summarise_gaussians
+from bayes_svgd.models._checks import check_labels, check_shape
+from bayes_svgd.models._particles import Particles
+from bayes_svgd.models.precision import Precision
+from bayes_svgd.models.prediction import Prediction, summarise_classes, summarise_gaussians
 
 
 class Likelihood(nn.Module):

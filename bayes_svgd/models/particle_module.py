@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from ._checks import check_count, check_shape
-from ._initialise import jittered, redrawn
-from ._layout import Layout, fetch
-from ._particles import Particles, as_index, take
-from ._runner import Runner, State, count_particles
-from .base import ParticleModel, count_rows
-from .likelihoods import Likelihood
-from .priors import GaussianPrior, PriorLike, own_prior
+from bayes_svgd.models._checks import check_count, check_shape
+from bayes_svgd.models._initialise import jittered, redrawn
+from bayes_svgd.models._layout import Layout, fetch
+from bayes_svgd.models._particles import Particles, as_index, take
+from bayes_svgd.models._runner import Runner, State, count_particles
+from bayes_svgd.models.base import ParticleModel, count_rows
+from bayes_svgd.models.likelihoods import Likelihood
+from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
 
 
 class ParticleModule(ParticleModel):
@@ -80,7 +80,7 @@ class ParticleModule(ParticleModel):
 
         self.training = module.training
         self._hold_fixed_norms()
-        self.mark_parameters()
+        self._mark_parameters()
 
     def train(self, mode: bool = True) -> "ParticleModule":
         """As for any module, except that frozen normalisation layers stay in eval mode."""

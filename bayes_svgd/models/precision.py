@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor, nn
 
-from ._checks import check_positive
-from ._particles import Particles, at_least_float32, take
+from bayes_svgd.models._checks import check_positive
+from bayes_svgd.models._particles import Particles, at_least_float32, take
 
 
 class Precision(nn.Module):

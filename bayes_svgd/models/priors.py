@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from ._particles import Particles, at_least_float32
-from .precision import Precision
+from bayes_svgd.models._particles import Particles, at_least_float32
+from bayes_svgd.models.precision import Precision
 
 
 class Prior(nn.Module):

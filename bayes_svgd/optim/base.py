@@ -69,6 +69,8 @@ class Sampler(LeanOptimizer):
         tensors = self._tensors()
         if not tensors:
             raise ValueError("The param groups hold no tensor. Pass the particles: [x].")
+        for tensor in tensors:
+            vars(tensor).pop("virtual_rows", None)  # an earlier VPSVGD's mark; all rows move from here on
         if process_group is not None:
             self._shard = Shard(tensors, process_group)
             self._require_same_tensors_on_all_ranks()

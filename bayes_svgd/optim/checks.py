@@ -16,6 +16,7 @@ _USE_PARTICLE_MODULE = (
 )
 _WEIGHT_DIMENSIONS: dict[type, int] = {
     **dict.fromkeys((nn.Linear, nn.RNN, nn.GRU, nn.LSTM, nn.RNNCell, nn.GRUCell, nn.LSTMCell), 2),
+    **dict.fromkeys((nn.BatchNorm1d, nn.BatchNorm2d, nn.LayerNorm), 1),
     nn.Conv1d: 3,
     nn.Conv2d: 4,
     nn.Conv3d: 5,
@@ -73,7 +74,7 @@ def check_particle_tensors(tensors: Sequence[Tensor]) -> None:
 
 def _reject_ordinary_layer(tensors: Sequence[Tensor]) -> None:
     """A lone layer passes the shape check, its output units posing as particles; only its owner tells."""
-    parameters = {id(tensor) for tensor in tensors if isinstance(tensor, nn.Parameter) and tensor.dim() > 1}
+    parameters = {id(tensor) for tensor in tensors if isinstance(tensor, nn.Parameter)}
     if not parameters or any(getattr(tensor, "holds_particles", False) for tensor in tensors):
         return
     for layer in gc.get_referrers(*_WEIGHT_DIMENSIONS):

@@ -42,6 +42,9 @@ class VPSVGD(SteinSampler):
             )
         self._first_output_row = virtual
         self._schedule = ConsecutiveRows(self._batch_size, num_steps)
+        for tensor in self._tensors():
+            # Lets a model warn when it is asked to predict from all its rows.
+            tensor.virtual_rows = virtual  # type: ignore[attr-defined]
 
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "batch_size": self._batch_size, "num_steps": self._num_steps}

@@ -11,8 +11,7 @@ from scipy import stats
 
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.calibration import interval_coverage
-
-from .regression import Recipe
+from networks.regression import Recipe
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,11 +19,10 @@ import bayes_svgd as bs
 from bayes_svgd.config import ConfigError, as_dict, option, to_yaml
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.training import Callback, TrainState, train
-
-from . import common, race_report
-from .common import Sampler
-from .race_report import Goal
-from .sweep import Run, Sweep, write_text
+from paper import common, race_report
+from paper.common import Sampler
+from paper.race_report import Goal
+from paper.sweep import Run, Sweep, write_text
 
 # These choose the runs or shape the report. Every other setting changes what a run gives.
 _FREE_SETTINGS = {"out", "particles", "runs", "search_runs", "grid", "goal", "retime", "clock", "data"}

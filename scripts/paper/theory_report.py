@@ -9,8 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_svgd.diagnostics import plots
-
-from . import common
+from paper import common
 
 
 def proved_slope(sampler: str, against: str, alpha: float) -> float:

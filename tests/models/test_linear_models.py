@@ -181,3 +181,14 @@ def test_misuse_gets_clear_errors():
         model.predict(inputs, level=90)
     with pytest.raises(ValueError, match=r"num_data.*got 0"):
         bs.BayesianLogisticRegression(3, 5, 0)
+
+
+def test_predicting_from_vp_s_virtual_particles_warns(recwarn):
+    model, inputs = bs.BayesianLogisticRegression(2, num_particles=10, num_data=5), torch.randn(5, 2)
+    bs.VPSVGD(model.parameters(), batch_size=2, num_steps=3)
+    with pytest.warns(UserWarning, match=r"particles=slice\(6, None\)"):
+        model.predict_proba(inputs)
+    model.predict_proba(inputs, slice(6, None))
+    bs.SVGD(model.parameters())
+    model.predict_proba(inputs)
+    assert not recwarn

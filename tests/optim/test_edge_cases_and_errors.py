@@ -83,6 +83,7 @@ def test_bad_arguments_are_named(build, message):
         nn.Linear(3, 1),
         nn.Linear(3, 8, bias=False),
         nn.Conv2d(1, 4, 3),
+        nn.BatchNorm1d(4),
         nn.LSTM(3, 4),
         nn.GRUCell(3, 4),
         nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 8)),
