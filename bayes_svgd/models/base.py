@@ -168,8 +168,8 @@ class ParticleModel(MarkedModule):
         virtual = max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
         if index is None and virtual:
             warnings.warn(
-                f"This prediction includes the {virtual} virtual particles of VPSVGD, which are no part of its "
-                f"posterior. Pass particles=slice({virtual}, None).",
+                f"This prediction includes the {virtual} virtual particles of VPSVGD, which are no part of "
+                f"its posterior. Pass particles=slice({virtual}, None).",
                 stacklevel=3,
             )
 
