@@ -40,6 +40,7 @@ class PresetConfig(RunConfig):
     bandwidth: float | Literal["median", "median_log"] = option(1.0, "h, median or median_log", above=0)
     backend: Literal["auto", "torch", "fused"] = option("auto", "what computes the step")
     device: str = option("cpu", "a torch device")
+    threads: int = option(1, "CPU threads; more pay off only for large steps on an idle machine", minimum=1)
     dtype: Literal["float32", "float64"] = option("float32", "of data and particles")
     parallel: Literal["data", "particles"] = option("data", "what the processes share out under torchrun")
     evaluations: int = option(30, "points on the learning curve", minimum=1)

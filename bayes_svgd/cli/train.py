@@ -22,6 +22,7 @@ from bayes_svgd.config import (
 from bayes_svgd.training.archive import RunError
 from bayes_svgd.training.ranks import Ranks, join_ranks
 from bayes_svgd.training.run_folder import MANIFEST, Manifest, RunFolder, is_vacant, read_manifest
+from bayes_svgd.training.threads import torch_threads
 
 TABLE = "table"
 # These change no result; the data is compared by its content, so it may move.
@@ -54,7 +55,8 @@ def _carry_out(config: Any, folder: RunFolder, ranks: Ranks, prog: str) -> None:
         else:
             from bayes_svgd.cli import logistic
 
-            logistic.run(config, folder, ranks)
+            with torch_threads(config.threads):
+                logistic.run(config, folder, ranks)
         ranks.on_first(folder.finish)
     except KeyboardInterrupt:
         if not folder.has_begun:

@@ -21,7 +21,9 @@ from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import SAMPLERS, linear_plan, network_plan
 from bayes_svgd.models import GaussianPrior, ParticleModule
 from bayes_svgd.training.checkpoint import Checkpoint
+from bayes_svgd.training.threads import torch_threads
 
+_SMALL_STEP = 1e8  # multiply-adds
 _ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
 
 
@@ -139,7 +141,9 @@ class SVGDEstimator(BaseEstimator):
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         model = self._new_model(inputs.shape[1], plan.num_particles, num_data).to(inputs.dtype)
         fit = Fit(plan, model, inputs, targets, seed)
-        self.converged_ = fit.run(checkpoint, self.verbose)
+        rows = num_data if plan.is_linear else min(num_data, plan.batch_size or num_data)
+        with torch_threads(1 if plan.num_particles * rows * dimension < _SMALL_STEP else None):
+            self.converged_ = fit.run(checkpoint, self.verbose)
         self.sampler_, self.n_iter_ = fit.sampler, fit.state.step
         self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.state.gradient_evaluations
         model.double().requires_grad_(False).zero_grad()

@@ -103,6 +103,7 @@ def train(
             reached.step += 1
             bar.update()
             run_callbacks()
+        bar.total = reached.step  # a run that converged early is complete
     return reached
 
 

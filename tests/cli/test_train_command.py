@@ -145,3 +145,10 @@ def test_covertype_reaches_its_targets(data_dir, tmp_path, sampler):
     assert train("--data", data, "--sampler", sampler, "--evaluations", 1, "--out", tmp_path) == 0
     assert metrics_of(tmp_path)["test_accuracy"] >= 0.75
     assert metrics_of(tmp_path)["test_log_likelihood"] >= -0.525
+
+
+def test_whitened_covertype_has_the_laplace_spread(data_dir, tmp_path):
+    data = data_dir / "covertype/covtype.data.gz"
+    assert train("--data", data, "--sampler", "whitened", "--evaluations", 1, "--out", tmp_path) == 0
+    assert metrics_of(tmp_path)["test_log_likelihood"] >= -0.516
+    assert metrics_of(tmp_path)["logit_sd_ratio"] == pytest.approx(1, abs=0.1)

@@ -5,6 +5,7 @@ import torch
 
 import bayes_svgd as bs
 from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training.threads import torch_threads
 
 
 def problem():
@@ -62,3 +63,11 @@ def test_spent_batches_and_a_zero_period_are_errors():
         train(potential, opt, iter([(0.0,)]), 2)
     with pytest.raises(ValueError, match="at least 1, got 0"):
         Callback(print, 0)
+
+
+def test_the_thread_count_comes_back():
+    with torch_threads(2):
+        with torch_threads(1):
+            assert torch.get_num_threads() == 1
+        with torch_threads(None):
+            assert torch.get_num_threads() == 2
