@@ -133,6 +133,9 @@ def faults(rank, world, rows):
     results["other batch size"] = message_of(
         lambda: bs.GBSVGD(tensors, batch_size=2 + last, process_group=group)
     )
+    results["other lr"] = message_of(lambda: bs.SVGD(tensors, lr=0.1 + last, process_group=group))
+    runs = [bs.GBSVGD(tensors, batch_size=6, seed=seed, process_group=group) for seed in (0, 1)]
+    results["other run"] = message_of(lambda: run(runs[last], tensors, 1))
     results["other width"] = message_of(lambda: bs.SVGD(start(3 + last, rows), process_group=group))
     results["same start"] = message_of(lambda: bs.SVGD(start(3), process_group=group))
     return results

@@ -76,3 +76,14 @@ def test_a_kernel_that_gives_nan_is_named():
     with pytest.raises(bs.NonFiniteError, match="Broken"):
         bs.SVGD([x], kernel=Broken()).step()
     assert torch.equal(x, x.grad)
+
+
+def test_a_value_from_a_mixin_gets_its_own_derivative():
+    class Cauchy:
+        def value(self, sq_dist, h):
+            return 1 / (1 + sq_dist / h)
+
+    class Mixed(Cauchy, bs.RBF):
+        pass
+
+    assert Mixed().slope(torch.tensor([2.0]), 1.0).item() == pytest.approx(-1 / 9)

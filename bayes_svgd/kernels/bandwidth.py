@@ -25,6 +25,11 @@ def checked_bandwidth(bandwidth: object) -> float | str:
     )
 
 
+def smallest_sq_dist(dtype: torch.dtype) -> float:
+    """Dividing by a squared length below this could overflow."""
+    return 1e-290 if dtype == torch.float64 else 1e-30
+
+
 def median_subset(count: int) -> NDArray[np.int64]:
     """Which of `count` points enter the median: all, or 128 evenly spaced from first to last."""
     if count <= MEDIAN_POINTS:
@@ -48,7 +53,7 @@ def median_bandwidth(
 ) -> float:
     """h from the middle values of r^2. Without a usable spread (one point, equal points), h = 1."""
     low, high = middle
-    if not high > (1e-290 if dtype == torch.float64 else 1e-30):
+    if not high > smallest_sq_dist(dtype):
         return 1.0
     median = (low + high) / 2 if squared else (math.sqrt(low) + math.sqrt(high)) / 2
     return median / math.log(num_particles + 1) if rule == "median_log" else median

@@ -26,16 +26,18 @@ class Kernel:
     smooth: ClassVar[bool] = True
     """Whether k has two derivatives at x = y, as the kernel Stein discrepancy needs."""
 
+    _bandwidth: float | str = "median"
+
     def __init__(self, bandwidth: float | str = "median") -> None:
         self.bandwidth = bandwidth
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         # A parent's closed-form derivatives would be silently wrong for a new `value`.
-        if "value" in vars(cls):
-            for name in ("slope", "curvature"):
-                if name not in vars(cls):
-                    setattr(cls, name, getattr(Kernel, name))
+        for name in ("slope", "curvature"):
+            nearest = next(vars(base) for base in cls.__mro__ if name in vars(base) or "value" in vars(base))
+            if name not in nearest:
+                setattr(cls, name, getattr(Kernel, name))
 
     @property
     def bandwidth(self) -> float | str:

@@ -135,6 +135,9 @@ class Sampler(LeanOptimizer):
         moving, sources = self._collect()
         if not moving:
             return
+        # The mistake shows from the second step on, and looking costs a pass over all gradients.
+        if self._steps_taken in (1, 2, 3) and len(sources.rows) < self._num_rows and not self._shard:
+            checks.warn_if_batch_is_stale(sources.gradients, sources.rows)
         snapshots = {}
         if self._steps_taken == self._output_step:
             snapshots = {
@@ -189,7 +192,11 @@ class Sampler(LeanOptimizer):
                             f"The sampler was built for {num_rows} particles, but a parameter now has shape "
                             f"{list(tensor.shape)} and its gradient {list(gradient.shape)}. Build a new one."
                         )
-                    gradients.append(gradient.to_dense() if gradient.is_sparse else gradient)
+                    if gradient.is_sparse:
+                        gradient = gradient.to_dense()
+                    elif gradient._is_zerotensor():  # autograd's zeros without memory
+                        gradient = torch.zeros_like(tensor)
+                    gradients.append(gradient)
                     positions.append(tensor)
                 if gradient is not None or self._shard:
                     moving.append((tensor, lr))
@@ -203,6 +210,12 @@ class Sampler(LeanOptimizer):
         if self._check_finite:
             checks.check_sources(positions, gradients, self._schedule.rows)
 
+    def _require_same_settings_on_all_ranks(self) -> None:
+        if self._shard:
+            rates = [float(group["lr"]) for group in self.param_groups]
+            settings = {**self._settings(), "lr": rates, "check_finite": bool(self._check_finite)}
+            self._shard.require_same("sampler settings", settings)
+
     def _require_same_tensors_on_all_ranks(self) -> None:
         if self._shard:
             layout = [(list(tensor.shape[1:]), tensor.dtype) for tensor in self._tensors()]
@@ -212,7 +225,7 @@ class Sampler(LeanOptimizer):
         """Add tensors with the same dimension 0; they become further coordinates of each particle."""
         super().add_param_group(param_group)
         try:
-            checks.learning_rate(self.param_groups[-1]["lr"])
+            checks.check_group_options(self.param_groups[-1])
             checks.check_particle_tensors(self._tensors())
             self._require_same_tensors_on_all_ranks()
         except (TypeError, ValueError):
@@ -224,9 +237,9 @@ class Sampler(LeanOptimizer):
         shapes = [list(tensor.shape) for tensor in self._tensors()]
         return {**self._settings(), "sharding": shard, "parameter shapes": shapes}
 
-    def state_dict(self) -> dict[str, Any]:
+    def _save(self) -> dict[str, Any]:
         """torch's state dict plus a `"sampler"` entry. It loads with `weights_only=True`."""
-        saved = super().state_dict()
+        saved = super()._save()
         saved["state"] = {key: dict(state) for key, state in saved["state"].items()}
         saved["sampler"] = {
             "version": STATE_VERSION,
@@ -238,7 +251,7 @@ class Sampler(LeanOptimizer):
         }
         return saved
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def _load(self, state_dict: dict[str, Any]) -> None:
         """Continue, bit for bit, the run of a sampler that was built with the same arguments."""
         own = state_dict.get("sampler")
         if not isinstance(own, dict):
@@ -258,7 +271,7 @@ class Sampler(LeanOptimizer):
         schedule.load_state_dict(own["schedule"])
         # torch would cast each tensor's state to the parameter's dtype and keep aliases, so it gets none.
         groups = state_dict["param_groups"]
-        super().load_state_dict({**state_dict, "state": {}})
+        super()._load({**state_dict, "state": {}})
         keys = [key for group in groups for key in group["params"]]
         tensors = self._tensors()
         for key, tensor in zip(keys, tensors, strict=True):

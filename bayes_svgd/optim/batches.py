@@ -7,6 +7,8 @@ import torch
 
 from bayes_svgd.stein.sources import Rows
 
+_DAMAGED = "The saved batch order is damaged. Load an earlier checkpoint."
+
 
 class AllRows:
     """Every row at every step. `rows` are ascending and distinct; `weights` sum to 1."""
@@ -42,6 +44,8 @@ class ConsecutiveRows(AllRows):
         return {"start": self.start}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if not 0 <= state["start"] <= self.end or state["start"] % self.size:
+            raise ValueError(_DAMAGED)
         self.start = state["start"]
         self.rows = np.arange(self.start, min(self.start + self.size, self.end), dtype=np.int64)
 
@@ -94,7 +98,7 @@ class RandomRows(AllRows):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         queue = state["queue"].cpu().numpy().astype(np.int64)
         if len(queue) < self.size or queue.min() < 0 or queue.max() >= self.population:
-            raise ValueError("The saved batch order is damaged. Load an earlier checkpoint.")
+            raise ValueError(_DAMAGED)
         self.generator.set_state(state["generator"].cpu())
         self.queue = queue
         self._read_queue()

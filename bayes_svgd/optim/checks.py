@@ -3,17 +3,22 @@
 import gc
 import math
 import numbers
-from collections.abc import Collection, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
-from bayes_svgd.stein.sources import Rows
+from bayes_svgd.stein.sources import Rows, flatten, row_index
 
 _USE_PARTICLE_MODULE = (
     "To sample an ordinary network, wrap it: model = ParticleModule(module, num_particles), "
     "and pass model.parameters()."
 )
+_NOT_PER_GROUP = {
+    *("kernel", "bandwidth", "step_rule", "backend", "batch_size", "replacement", "noise", "check_finite"),
+    *("weight_decay", "momentum", "betas", "eps", "maximize"),
+}
 _WEIGHT_DIMENSIONS: dict[type, int] = {
     **dict.fromkeys((nn.Linear, nn.RNN, nn.GRU, nn.LSTM, nn.RNNCell, nn.GRUCell, nn.LSTMCell), 2),
     **dict.fromkeys((nn.BatchNorm1d, nn.BatchNorm2d, nn.LayerNorm), 1),
@@ -51,6 +56,33 @@ def learning_rate(lr: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"lr must be a finite number that is not negative, got {lr!r}.")
     return float(value)
+
+
+def check_group_options(group: Mapping[str, object]) -> None:
+    """torch lets a group carry any key, so an option put there would be ignored without a word."""
+    learning_rate(group["lr"])
+    if ignored := sorted(_NOT_PER_GROUP.intersection(group)):
+        raise ValueError(
+            f"A param group sets {', '.join(ignored)}, but only lr is per group. Pass the sampler's own "
+            "options to its constructor, and write weight decay as a prior in the potential."
+        )
+
+
+def warn_if_batch_is_stale(gradients: Sequence[Tensor], rows: Rows) -> None:
+    """Warn if gradients were computed for some batch, but not for the sources `rows`."""
+    has_gradient = flatten(
+        [gradient.ne(0).reshape(len(gradient), -1).any(1) for gradient in gradients if gradient.numel()]
+    ).any(1)
+    everywhere, at_sources = (
+        int(has_gradient.sum()),
+        int(has_gradient[row_index(rows, has_gradient.device)].sum()),
+    )
+    if at_sources < everywhere <= len(rows):
+        warnings.warn(
+            f"Only {at_sources} of this step's {len(rows)} sources have a gradient, though others do. "
+            "Read opt.batch anew after every step(), and evaluate the potential on exactly those rows.",
+            stacklevel=2,
+        )
 
 
 def check_particle_tensors(tensors: Sequence[Tensor]) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bayes_svgd.stein.sources import Rows, Sources, common_dtype, flatten, row_index, row_width
 
-_STEP_BITS = 24
+_CHECKSUM_BITS = 24
 
 
 def seed_of_first_rank(seed: int, device: torch.device, group: "dist.ProcessGroup | None") -> int:
@@ -58,6 +58,9 @@ class Shard:
                 stacklevel=4,
             )
 
+    def __getstate__(self) -> None:
+        raise TypeError("A sharded sampler cannot be copied or pickled. Save its state_dict() on each rank.")
+
     def require_same(self, what: str, value: object) -> None:
         """Raise on every rank unless all hold the same `value`."""
         checksums = _all_gather([_checksum(value)], self.device, self.group)
@@ -80,7 +83,9 @@ class Shard:
         index = row_index(rows[share] - self.start, self.device)
         has_sources = share.stop > share.start
         flags = [has_sources, *(has_sources and tensor.grad is not None for tensor in tensors)]
-        flags += [bool(step >> bit & 1) for bit in range(_STEP_BITS)]
+        # Summed bit by bit, a checksum shows any disagreement exactly, even in float32.
+        checksum = zlib.crc32(rows.tobytes(), step)
+        flags += [bool(checksum >> bit & 1) for bit in range(_CHECKSUM_BITS)]
         sizes = [2 * len(rows) * row_width(tensor) for tensor in tensors]
         message = torch.zeros(len(flags) + sum(sizes), dtype=common_dtype(tensors), device=self.device)
         header, *parts = message.split([len(flags), *sizes])
@@ -101,8 +106,8 @@ class Shard:
         senders, *counts = header.tolist()
         if any(count not in (0, len(self.sizes)) for count in counts[len(tensors) :]):
             raise RuntimeError(
-                f"The ranks are at different steps (rank {self.rank} at {step}). Every rank must call "
-                "step() each time, and resume from the same checkpoint."
+                f"The ranks are at different steps (rank {self.rank} at {step}) or in different runs. Every "
+                "rank must call step() each time, and resume from the same checkpoint."
             )
         if any(count not in (0, senders) for count in counts[: len(tensors)]):
             raise RuntimeError(

@@ -29,5 +29,5 @@ class GBSVGD(SteinSampler):
     ) -> None:
         super().__init__(params, lr, **options)
         self._draw_sources_at_random(batch_size, replacement)
-        if self._shard:
-            self._shard.require_same("sampler settings", self._settings())
+        self._warn_if_no_median(batch_size)
+        self._require_same_settings_on_all_ranks()

@@ -56,7 +56,31 @@ class LeanOptimizer(Optimizer):
         unwrap(Optimizer.add_param_group)(self, param_group)
 
     def state_dict(self) -> dict[str, Any]:
-        return unwrap(Optimizer.state_dict)(self)
+        for hook in self._optimizer_state_dict_pre_hooks.values():
+            hook(self)
+        saved = self._save()
+        for post_hook in self._optimizer_state_dict_post_hooks.values():
+            saved = post_hook(self, saved) or saved
+        return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        unwrap(Optimizer.load_state_dict)(self, state_dict)
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        self._load(state_dict)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    def _save(self) -> dict[str, Any]:
+        return unwrap(Optimizer.state_dict)(self._without_hooks())
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        bare = self._without_hooks()
+        unwrap(Optimizer.load_state_dict)(bare, state_dict)
+        self.state, self.param_groups = bare.state, bare.param_groups
+
+    def _without_hooks(self) -> "LeanOptimizer":
+        """A stand-in for torch's part: hooks must also see what a subclass adds in `_save` and `_load`."""
+        bare = LeanOptimizer.__new__(LeanOptimizer)
+        bare.__setstate__(Optimizer.__getstate__(self))
+        return bare

@@ -88,8 +88,8 @@ class NoisySVGD(SteinSampler):
             "average_noise": self._average_noise,
         }
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        super()._load(state_dict)
         self._kernel_sources.load_state_dict(self._shared["sources"])
 
     def _move(self, moving: Moving, sources: Sources) -> None:

@@ -1,5 +1,6 @@
 """The update that SVGD, GB-SVGD and VP-SVGD share: x <- x - step_rule(phi(x))."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,14 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bayes_svgd.kernels import RBF, Kernel
+from bayes_svgd.kernels.bandwidth import smallest_sq_dist
 from bayes_svgd.kernels.distances import compute_dtype
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.base import Moving, Sampler
 from bayes_svgd.optim.batches import RandomRows
-from bayes_svgd.optim.step_rules import STEP_RULES
+from bayes_svgd.optim.step_rules import STEP_RULES, subtract
 from bayes_svgd.stein import fused, torch_path
-from bayes_svgd.stein.sources import Sources, flatten, row_width, unflatten
+from bayes_svgd.stein.sources import Sources, common_dtype, flatten, row_width, unflatten
 
 if TYPE_CHECKING:
     from bayes_svgd.stein.fused.engine import Engine
@@ -50,7 +52,10 @@ class SteinSampler(Sampler):
         self._backend = checks.one_of("backend", backend, ("auto", "torch", "fused"))
         self._engine: Engine | None = None
         super().__init__(params, lr, **options)
-        tensors = self._tensors()
+        tensors, h = self._tensors(), self.kernel.bandwidth
+        dtype = common_dtype(tensors)
+        if isinstance(h, float) and (h if self.kernel.squared_bandwidth else h * h) < smallest_sq_dist(dtype):
+            raise ValueError(f"bandwidth {h!r} is too small for {dtype}. Rescale the parameters.")
         if self._uses_fused_path(tensors):
             # Now rather than in the first step, which may be timed or have other ranks waiting for it.
             fused.load(tensors[0].dtype, sum(map(row_width, tensors)) > fused.WIDE_COLUMNS)
@@ -64,6 +69,14 @@ class SteinSampler(Sampler):
                 f"not data rows: choose at most {self._num_rows}."
             )
         self._schedule = RandomRows(self._num_rows, size, bool(replacement), self._stream_seed("batches"))
+
+    def _warn_if_no_median(self, batch_size: int) -> None:
+        if batch_size == 1 and self._num_rows > 1 and isinstance(self.kernel.bandwidth, str):
+            warnings.warn(
+                "With batch_size=1 there is no pair of sources to take a median from, so the bandwidth is 1 "
+                "whatever the target's scale. Give the kernel a number, or use batch_size >= 2.",
+                stacklevel=3,
+            )
 
     def _settings(self) -> dict[str, Any]:
         kernel = f"{type(self.kernel).__name__}({self.kernel.bandwidth!r})"
@@ -89,7 +102,7 @@ class SteinSampler(Sampler):
             rows = slice(first_row, None)
             directions = self._torch_direction(tensors, sources, rows)
             for (tensor, lr), state, phi in zip(moving, states, directions, strict=True):
-                tensor.detach()[rows].sub_(rule.move(phi.to(compute_dtype(tensor.dtype)), state, lr, rows))
+                subtract(tensor, rule.move(phi.to(compute_dtype(tensor.dtype)), state, lr, rows), state, rows)
         for tensor, state in zip(tensors, states, strict=True):
             state["step"] += 1
             self.state[tensor] = state

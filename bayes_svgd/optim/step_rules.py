@@ -25,7 +25,10 @@ class StepRule:
 
     def new_state(self, param: Tensor) -> dict[str, Any]:
         dtype = compute_dtype(param.dtype)
-        zeros = {name: torch.zeros(param.shape, dtype=dtype, device=param.device) for name in self.buffers}
+        with torch.inference_mode(False):
+            zeros = {
+                name: torch.zeros(param.shape, dtype=dtype, device=param.device) for name in self.buffers
+            }
         return {"step": 0, **zeros}
 
     def move(self, phi: Tensor, state: dict[str, Any], lr: float, rows: slice) -> Tensor:
@@ -53,6 +56,21 @@ class Adam(StepRule):
     def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
         root_correction = math.sqrt(1 - 0.999**step)
         return lr * root_correction / (1 - 0.9**step), 0.9, 0.999, 1e-8 * root_correction
+
+
+def subtract(param: Tensor, move: Tensor, state: dict[str, Any], rows: slice) -> None:
+    """param[rows] -= move. In half precision, what rounding drops is carried over, or small moves vanish."""
+    values = param.detach()[rows]
+    if values.dtype == move.dtype:
+        values.sub_(move)
+        return
+    if "remainder" not in state:
+        with torch.inference_mode(False):
+            state["remainder"] = torch.zeros(param.shape, dtype=move.dtype, device=param.device)
+    state["remainder"] = state["remainder"].to(param.device)
+    exact = values + (state["remainder"][rows] - move)
+    values.copy_(exact)
+    state["remainder"][rows] = exact - values
 
 
 STEP_RULES = {

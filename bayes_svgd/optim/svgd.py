@@ -24,5 +24,4 @@ class SVGD(SteinSampler):
 
     def __init__(self, params: ParamsT, lr: float = 0.05, **options: Any) -> None:
         super().__init__(params, lr, **options)
-        if self._shard:
-            self._shard.require_same("sampler settings", self._settings())
+        self._require_same_settings_on_all_ranks()

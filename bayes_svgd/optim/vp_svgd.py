@@ -42,6 +42,7 @@ class VPSVGD(SteinSampler):
             )
         self._first_output_row = virtual
         self._schedule = ConsecutiveRows(self._batch_size, num_steps)
+        self._warn_if_no_median(batch_size)
         for tensor in self._tensors():
             # Lets a model warn when it is asked to predict from all its rows.
             tensor.virtual_rows = virtual  # type: ignore[attr-defined]

@@ -27,7 +27,8 @@ class Sources(NamedTuple):
     def matrices(self) -> tuple[Tensor, Tensor]:
         """Positions and gradients as two `[K, d]` matrices."""
         index = row_index(self.rows, self.positions[0].device)
-        return flatten(self.positions, index), flatten(self.gradients, index)
+        positions = flatten(self.positions, index)
+        return positions, flatten(self.gradients, index).to(positions.dtype)
 
 
 def row_index(rows: Rows, device: torch.device) -> slice | Tensor:

@@ -38,7 +38,8 @@ def test_one_particle_is_gradient_descent(backend, kernel, step_rule, twin):
 def test_a_single_source_uses_bandwidth_one(backend, cls, options):
     x = torch.randn(6, 2, dtype=torch.float64, requires_grad=True)
     x0 = x.detach().numpy().copy()
-    opt = cls([x], lr=0.1, batch_size=1, step_rule="sgd", backend=backend, **options)
+    with pytest.warns(UserWarning, match="bandwidth is 1"):
+        opt = cls([x], lr=0.1, batch_size=1, step_rule="sgd", backend=backend, **options)
     draws = torch.arange(6)[opt.batch].tolist()
     steps(opt, x, 1)
     expected = x0 - 0.1 * reference.direction(x0, 4 * x0**3, draws, "RBF", 1.0)
@@ -57,6 +58,8 @@ def test_a_single_source_uses_bandwidth_one(backend, cls, options):
         (lambda x: bs.SVGD([x], lr=-0.1), r"lr must.*-0\.1"),
         (lambda x: bs.SVGD([x], lr=math.nan), "lr must"),
         (lambda x: bs.SVGD([{"params": [x], "lr": "0.1"}]), "lr must"),
+        (lambda x: bs.SVGD([{"params": [x], "weight_decay": 0.1}]), "weight_decay, but only lr"),
+        (lambda x: bs.SVGD([x], kernel=bs.Matern32(1e-20)), "too small for torch.float32"),
         (lambda x: bs.SVGD([x], kernel=bs.RBF), "Kernel instance"),
         (lambda x: bs.SVGD([x], step_rule="adagrad"), "'adagrad_momentum'.*got 'adagrad'"),
         (lambda x: bs.SVGD([x], backend="numba"), "backend must"),
@@ -157,7 +160,7 @@ def test_a_non_finite_output_warns():
     x = torch.randn(10, 2)
     x[-1] = math.nan
     with pytest.warns(UserWarning, match="not finite"):
-        bs.VPSVGD([x], batch_size=1, num_steps=2).particles()
+        bs.VPSVGD([x], batch_size=2, num_steps=2).particles()
 
 
 @pytest.mark.parametrize("shape", [(5, 2), (10, 7), (10, 1)])
@@ -252,3 +255,39 @@ def test_the_profiler_and_global_hooks_see_steps():
     with register_optimizer_step_post_hook(lambda optimizer, *_: calls.append(optimizer)):
         steps(opt, x, 2)
     assert calls == [opt, opt]
+
+
+def test_bfloat16_particles_follow_moves_smaller_than_their_rounding():
+    x = (23 + 0.3 * torch.randn(30, 3)).bfloat16()
+    opt = bs.SVGD([x])
+    for _ in range(400):
+        x.grad = x - 20
+        opt.step()
+    assert x.float().mean().item() == pytest.approx(20, abs=0.1)
+    assert x.float().std().item() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(("cls", "options"), [(bs.GBSVGD, {}), (bs.VPSVGD, {"num_steps": 4})])
+def test_a_batch_read_once_and_reused_warns(cls, options, recwarn):
+    x = torch.randn(30, 2, requires_grad=True)
+    steps(cls([x], batch_size=5, **options), x, 4)
+    assert not recwarn
+    opt = cls([x], batch_size=5, **options)
+    stale = opt.batch
+    steps(opt, x, 1)
+    opt.zero_grad()
+    x[stale].square().sum().backward()
+    with pytest.warns(UserWarning, match="Read opt.batch anew"):
+        opt.step()
+
+
+def test_a_damaged_batch_order_is_refused():
+    x = torch.randn(10, 2)
+    for opt, damage in (
+        (bs.VPSVGD([x], batch_size=2, num_steps=3), {"start": -2}),
+        (bs.GBSVGD([x], batch_size=2), {"queue": torch.tensor([0, 10])}),
+    ):
+        state = opt.state_dict()
+        state["sampler"]["schedule"].update(damage)
+        with pytest.raises(ValueError, match="damaged"):
+            opt.load_state_dict(state)

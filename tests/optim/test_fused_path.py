@@ -112,3 +112,21 @@ def test_a_baseline_cpu_with_nowhere_to_cache_gives_the_same_step():
         NUMBA_CPU_NAME="generic",
     )
     assert float(error) < 1e-6
+
+
+def test_a_gradient_may_be_a_view_of_another_parameter():
+    start, results = torch.randn(2, 8, 1500, dtype=torch.float64), []
+    for backend in ("fused", "torch"):
+        a, b = (part.clone() for part in start)
+        a.grad, b.grad = b.detach(), a.detach()
+        bs.SVGD([a, b], lr=0.5, step_rule="sgd", backend=backend).step()
+        results.append([a, b])
+    torch.testing.assert_close(*results, rtol=0, atol=1e-12)
+
+
+def test_a_gradient_whose_memory_was_freed_is_refused():
+    x = torch.randn(8, 3)
+    x.grad = x.clone()
+    x.grad.untyped_storage().resize_(0)
+    with pytest.raises(ValueError, match="its own memory"):
+        bs.SVGD([x]).step()

@@ -362,3 +362,30 @@ def test_an_identical_start_warns(make_paper):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         make_paper([torch.zeros(N, 3).double(), cloud()])
+
+
+def test_a_gradient_that_autograd_gives_no_memory_counts_as_zero(make):
+    x, y = cloud(), cloud()
+    x.sgn().sum().backward()
+    y.grad = torch.zeros_like(y)
+    make([x]).step()
+    make([y]).step()
+    assert torch.equal(x, y)
+
+
+def test_state_dict_hooks_see_the_whole_state(make):
+    source, target, seen = make([cloud()]), make([cloud()]), []
+    run(source, 2)
+    source.register_state_dict_post_hook(lambda _, saved: {"wrapped": dict(saved)})
+    target.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
+    target.register_load_state_dict_post_hook(lambda opt: seen.append(opt.state_dict()))
+    target.load_state_dict(source.state_dict())
+    assert_same(seen, [source.state_dict()["wrapped"]])
+
+
+def test_a_first_step_in_inference_mode_leaves_usable_state(make):
+    opt = make([cloud()])
+    loss_of(opt).backward()
+    with torch.inference_mode():
+        opt.step()
+    assert torch.equal(run(opt, 2), run(make([cloud()]), 3))

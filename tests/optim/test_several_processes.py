@@ -1,4 +1,4 @@
-"""Real gloo processes on loopback. Each world runs `distributed_ranks.py` once; the tests read its results."""
+"""Real gloo processes on loopback. Each world runs `distributed_ranks.py` once; tests read the results."""
 
 import os
 import subprocess
@@ -65,6 +65,8 @@ def test_traffic_does_not_grow_with_the_number_of_particles(results):
         ("no backward", "none on others"),
         ("other step", "different steps"),
         ("other batch size", "same sampler settings"),
+        ("other lr", "same sampler settings"),
+        ("other run", "different runs"),
         ("other width", "same shapes"),
         ("other rank's state", "saved with sharding"),
         ("same start", "identical particles"),

@@ -47,13 +47,18 @@ def is_built_in(kernel: Kernel) -> bool:
     return type(kernel) in KERNEL_CODES
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether the values lie at `data_ptr()` in this process's memory."""
+    return tensor.is_cpu and type(tensor) in (Tensor, torch.nn.Parameter)
+
+
 def obstacle(tensors: Sequence[Tensor], kernel: Kernel) -> str | None:
     """Why the fused path cannot serve these, or None if it can."""
     if not is_built_in(kernel):
         return f"has only the built-in kernels, not {type(kernel).__name__}"
     dtype = tensors[0].dtype
     for tensor in tensors:
-        if not tensor.is_cpu or type(tensor) not in (Tensor, torch.nn.Parameter):
+        if not is_plain(tensor):
             return f"needs plain CPU tensors, got a {type(tensor).__name__} on {tensor.device}"
         if tensor.dtype is not dtype or dtype not in (torch.float32, torch.float64):
             return f"needs all float32 or all float64, got {sorted({str(t.dtype) for t in tensors})}"

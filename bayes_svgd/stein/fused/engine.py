@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.kernels.bandwidth import median_bandwidth
-from bayes_svgd.stein.fused import KERNEL_CODES, Update
+from bayes_svgd.stein.fused import KERNEL_CODES, WIDE_COLUMNS, Update, is_plain
 from bayes_svgd.stein.fused.plans import Plan, Step, new_plan
 from bayes_svgd.stein.sources import Sources
 
@@ -45,18 +45,26 @@ class Engine:
             if tensor is None:
                 return 0
             # Compiled code trusts these addresses, so a mismatch here must never get through.
-            if tensor.numel() < size or not tensor.is_cpu:
+            if tensor.numel() < size or not is_plain(tensor) or (size and not tensor.data_ptr()):
                 raise ValueError(
-                    f"A gradient or saved state of shape {list(tensor.shape)} does not fit its parameter."
+                    f"The fused path cannot read a {type(tensor).__name__} of shape {list(tensor.shape)} as "
+                    "a parameter, its gradient or its state. Check that it fits the parameter and holds its "
+                    "own memory, or pass backend='torch'."
                 )
             if tensor.dtype is not dtype or not tensor.is_contiguous() or tensor.is_neg():
                 copies.append((tensor, tensor.detach().to(dtype).resolve_neg().contiguous(), written))
                 return copies[-1][1].data_ptr()
             return tensor.data_ptr()
 
+        gradients = sources.gradients
+        if len(tensors) > 1 and sum(tensor.numel() for tensor in tensors) > WIDE_COLUMNS * num_rows:
+            # Wide particles move before all gradients are read, and a gradient may be a view of one.
+            written = {tensor.untyped_storage().data_ptr() for tensor in tensors}
+            gradients = [g.clone() if g.untyped_storage().data_ptr() in written else g for g in gradients]
+
         entries, width, source_rows = [], 0, int(sources.rows[-1]) + 1
         for tensor, position, gradient, update in zip(
-            tensors, sources.positions, sources.gradients, updates, strict=True
+            tensors, sources.positions, gradients, updates, strict=True
         ):
             size = tensor.numel()
             columns = size // num_rows
@@ -93,8 +101,8 @@ class Engine:
             h = median_bandwidth(middle, h, kernel.squared_bandwidth, self._num_particles, dtype)
         plan.move(step, KERNEL_CODES[type(kernel)], h)
 
-        for tensor, copy, written in copies:
-            if written:
+        for tensor, copy, is_written in copies:
+            if is_written:
                 tensor.detach().copy_(copy)
         # Unless autograd learns of the write, backward over an old graph silently uses the new values.
         torch.autograd.graph.increment_version(tensors)
