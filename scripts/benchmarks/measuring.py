@@ -6,6 +6,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 Advance = Callable[[int], object]
@@ -29,12 +30,12 @@ def step_times(advance: Advance, seconds: float) -> list[float]:
     """Milliseconds a step in each of at least five blocks of about 50 ms, after a warm-up."""
     advance(1)
     block = 1
-    while seconds_of(lambda: advance(block)) < 0.035:
+    while seconds_of(partial(advance, block)) < 0.035:
         block *= 2
     times: list[float] = []
     deadline = time.perf_counter() + seconds
     while len(times) < 5 or time.perf_counter() < deadline:
-        times.append(seconds_of(lambda: advance(block)) / block * 1e3)
+        times.append(seconds_of(partial(advance, block)) / block * 1e3)
     return times
 
 
