@@ -8,10 +8,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..kernels import IMQ, RBF, Kernel
-from ..kernels.distances import squared_distances
-from .particles import Particles, check_particles, count_particles, flatten, in_double, named_tensors
-from .potentials import Potential, points_and_gradients
+from bayes_svgd.diagnostics.particles import (
+    Particles,
+    check_particles,
+    count_particles,
+    flatten,
+    in_double,
+    named_tensors,
+)
+from bayes_svgd.diagnostics.potentials import Potential, points_and_gradients
+from bayes_svgd.kernels import IMQ, RBF, Kernel
+from bayes_svgd.kernels.distances import squared_distances
 
 Statistic = Literal["v", "u"]
 _PairValues = Callable[[slice, slice], Tensor]

@@ -1,5 +1,7 @@
 """Calling a user's potential F = -log density, `[m, d] -> [m]`, and explaining what is wrong with it."""
 
+import re
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .particles import (
+from bayes_svgd.diagnostics.particles import (
     Particles,
     check_finite_rows,
     count_particles,
@@ -27,10 +29,20 @@ _HOW_TO_BATCH = (
     "    torch.vmap(potential)"
 )
 _ROWS_AT_ONCE = 1024
+_ROWS_TO_TRY = 100
 
 
 def as_potential(target: Potential | Distribution) -> Potential:
     """A potential as it is, or -log_prob of a distribution, summed over its batch dimensions."""
+    if Distribution in getattr(target, "__mro__", ()):
+        raise TypeError(f"The potential is {target}. Pass an instance, such as Normal(0.0, 1.0).")
+    if (
+        isinstance(getattr(target, "__self__", None), Distribution)
+        and getattr(target, "__name__", "") == "log_prob"
+    ):
+        raise TypeError(
+            "A potential is minus the log density. Pass the Distribution itself, not its log_prob."
+        )
     if not isinstance(target, Distribution):
         if not callable(target):
             raise TypeError(
@@ -56,15 +68,7 @@ def as_potential(target: Potential | Distribution) -> Potential:
 def evaluate(potential: Potential, particles: Particles) -> Tensor:
     """`potential(particles)` with its graph, checked to be one value a particle."""
     count = count_particles(particles)
-    try:
-        values = potential(particles)
-    except (RuntimeError, IndexError, ValueError) as error:
-        if _is_written_for_one_point(potential, particles):
-            raise ValueError(
-                f"The potential works on one particle but failed on {count} at once ({error}). "
-                + _HOW_TO_BATCH
-            ) from error
-        raise
+    values = potential(particles)
     if not isinstance(values, Tensor):
         raise TypeError(f"The potential must return a tensor, got {type(values).__name__}. {_HOW_TO_BATCH}")
     if values.shape != (count,):
@@ -75,12 +79,42 @@ def evaluate(potential: Potential, particles: Particles) -> Tensor:
     return values
 
 
+def evaluate_or_explain(potential: Potential, particles: Particles, whole: Particles) -> Tensor:
+    """`evaluate` on some rows of `whole`. If the potential raises, look for a common mistake to name."""
+    try:
+        return evaluate(potential, particles)
+    except (RuntimeError, IndexError, ValueError, AssertionError) as error:
+        advice = _find_mistake(potential, particles, whole, error)
+        if advice is None:
+            raise
+        said = textwrap.shorten(str(error), 240, placeholder=" ...")
+        raise ValueError(f"{advice}\nIt raised {type(error).__name__}: {said}") from error
+
+
 def check_batched(potential: Potential, particles: Particles) -> None:
     """Evaluate on a number of rows that equals no other dimension, so that no wrong shape can pass."""
     sizes = {size for tensor in named_tensors(particles).values() for size in tensor.shape[1:]}
     count = min(set(range(2, len(sizes) + 3)) - sizes)
     rows = [row % count_particles(particles) for row in range(count)]
-    evaluate(potential, unflatten(flatten(particles).detach()[rows], particles))
+    evaluate_or_explain(potential, _take(particles, rows), particles)
+
+
+def check_rows_apart(potential: Potential, particles: Particles) -> None:
+    """Refuse a potential whose value for one particle changes with the others in its batch."""
+    count = min(count_particles(particles), 8)
+    rows = list(range(count))
+    with torch.no_grad():
+        together, again, alone = (
+            evaluate_or_explain(potential, _take(particles, chosen), particles)[0].item()
+            for chosen in (rows, rows, [0] * count)
+        )
+    # A random potential proves nothing. The slack is for rounding, and for solvers that adapt to the batch.
+    if together == again and abs(together - alone) > 0.01 + 1e-3 * abs(together):
+        raise ValueError(
+            f"The potential of the first particle is {together:.6g} or {alone:.6g}, depending on the rest "
+            "of its batch. Dimension 0 indexes particles: look for a sum, mean or softmax over it or without "
+            "a dim, for an [m] tensor broadcast against an [m, 1] one, and for batch normalisation."
+        )
 
 
 def value_and_gradient(potential: Potential, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -103,6 +137,7 @@ def points_and_gradients(particles: Particles, target: Potential | Distribution)
     """The particles and their finite gradients as float64 `[n, d]` matrices, a block of rows at a time."""
     potential = as_potential(target)
     check_batched(potential, particles)
+    check_rows_apart(potential, particles)
 
     def flat_potential(rows: Tensor) -> Tensor:
         return potential(unflatten(rows, particles))
@@ -114,6 +149,56 @@ def points_and_gradients(particles: Particles, target: Potential | Distribution)
     check_finite_rows(values, "The potential", advice)
     check_finite_rows(gradients, "The potential's gradient", advice)
     return in_double(points), in_double(gradients)
+
+
+def _take(particles: Particles, rows: list[int]) -> Particles:
+    return _each(particles, lambda tensor: tensor.detach()[rows])
+
+
+def _each(particles: Particles, change: Callable[[Tensor], Tensor]) -> Particles:
+    return (
+        change(particles) if isinstance(particles, Tensor) else {k: change(v) for k, v in particles.items()}
+    )
+
+
+def _find_mistake(
+    potential: Potential, particles: Particles, whole: Particles, error: Exception
+) -> str | None:
+    """What to do about a potential that raised on `particles`, judged by the inputs that it does accept."""
+
+    def accepts(trial: Particles) -> bool:
+        try:
+            evaluate(potential, trial)
+        except Exception:
+            return False
+        return True
+
+    count, total = count_particles(particles), count_particles(whole)
+    if _HOW_TO_BATCH in str(error):
+        return None
+    if _is_written_for_one_point(potential, particles):
+        return f"The potential works on one particle but failed on {count} at once. {_HOW_TO_BATCH}"
+    if isinstance(error, RuntimeError) and re.search("dtype|scalar type", str(error)):
+        for cast, dtype in ((Tensor.double, "float64"), (Tensor.float, "float32")):
+            if accepts(_each(particles, cast)):
+                return (
+                    f"The potential needs {dtype} particles, as its data are {dtype}. Give both one dtype: "
+                    "call .double() on whichever is float32."
+                )
+    tried = min(total, _ROWS_TO_TRY)
+    accepted = sum(accepts(_take(whole, [row] * count)) for row in range(tried))
+    if 0 < accepted < tried:
+        return (
+            f"The potential refuses {tried - accepted} of the first {tried} particles. If a parameter is "
+            "bounded, keep every particle inside the bound, and give sample() the bound in constraints=."
+        )
+    if count != total and accepts(whole):
+        return (
+            f"The potential works on all {total} particles but failed on {count}. It must take any number: "
+            "read that from its argument, and give a parameter that meets the data an axis, as in "
+            "mean[:, None]."
+        )
+    return None
 
 
 def _is_written_for_one_point(potential: Potential, particles: Particles) -> bool:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from bayes_svgd.inference.lost_modes import find_lost_modes
 from bayes_svgd.inference.run import Run
 from bayes_svgd.inference.verification import GOOD_ERROR, PASSABLE_ERROR, verify
 from bayes_svgd.optim import NoisySVGD, WhitenedSVGD
@@ -34,7 +35,7 @@ def run_whitened(run: Run, seed: int, verified: bool) -> str | None:
             break
         if not verified:
             return None
-        verdict = verify(run.target, run.x, generator)
+        verdict = verify(run.target, run.x, generator, find_lost_modes(run.target, run.x))
         if sampler.converged and (best is None or verdict.error < best[0].error):
             best = verdict, run.x
         if is_last or (best and best[0].error < GOOD_ERROR):

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..diagnostics import plots
-from ..diagnostics.calibration import as_numbers, check_level
-from ..diagnostics.particles import (
+from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.calibration import as_numbers, check_level
+from bayes_svgd.diagnostics.particles import (
     Particles,
     check_particles,
     column_names,
@@ -19,7 +19,7 @@ from ..diagnostics.particles import (
     flatten,
     named_tensors,
 )
-from .posterior_file import read_posterior, write_posterior
+from bayes_svgd.inference.posterior_file import read_posterior, write_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import atomic_write
-from ..diagnostics.particles import Particles, named_tensors
+from bayes_svgd._files import atomic_write
+from bayes_svgd.diagnostics.particles import Particles, named_tensors
 
 FORMAT = "bayes_svgd.posterior"
 VERSION = 1

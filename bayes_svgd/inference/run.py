@@ -11,10 +11,18 @@ from bayes_svgd.optim.base import Sampler
 from bayes_svgd.optim.checks import magnitude_limit
 
 HALVINGS = 20
+PINNED_HALVINGS = 10
+"""A particle whose step is still not finite after this many is pinned against the edge of the support."""
+PATIENCE_WITH_ONE, PATIENCE_WITH_MOST = 100, 3
+"""Steps in a row with one particle pinned, or with most of them, before the run is given up."""
 
 
 class RunawayError(ArithmeticError):
     """The particles are on their way to infinity."""
+
+
+class PinnedError(ArithmeticError):
+    """Step after step, particles press against a region where the potential is not finite."""
 
 
 class Run:
@@ -29,6 +37,7 @@ class Run:
         self.target, self.budget, self._on_step = target, budget, on_step
         self.steps = 0
         self.last_back_off: int | None = None
+        self._steps_pinned = self._steps_mostly_pinned = 0
         self.history: dict[str, list[float]] = {}
         self.x = target.start.clone()
         self.values, self.gradients = target(self.x)
@@ -60,7 +69,11 @@ class Run:
             raise RunawayError
         self.values, self.gradients = self.target(self.x)
         self.steps += 1
-        self._back_off(origin, together=3 if keep_shape else 0)
+        pinned = self._back_off(origin, together=3 if keep_shape else 0)
+        self._steps_pinned = self._steps_pinned + 1 if pinned else 0
+        self._steps_mostly_pinned = self._steps_mostly_pinned + 1 if 2 * pinned > len(self.x) else 0
+        if self._steps_pinned >= PATIENCE_WITH_ONE or self._steps_mostly_pinned >= PATIENCE_WITH_MOST:
+            raise PinnedError
         self.record("potential", float(self.values.double().mean()))
         self.record("spread", spread_from_gradients(self.x, self.gradients))
         self._on_step()
@@ -68,14 +81,18 @@ class Run:
     def record(self, name: str, value: float) -> None:
         self.history.setdefault(name, []).append(value)
 
-    def _back_off(self, origin: Tensor, together: int) -> None:
-        """Halve the move from `origin` until the potential is finite; at worst, undo it."""
+    def _back_off(self, origin: Tensor, together: int) -> int:
+        """Halve the move from `origin` until the potential is finite, or undo it. Counts the pinned."""
+        pinned = 0
         for halving in range(HALVINGS + 1):
             rows = self.values.isinf()
             if not rows.any():
-                return
+                break
+            if halving == PINNED_HALVINGS:
+                pinned = int(rows.sum())
             self.last_back_off = self.steps
             if halving < together:
                 rows = torch.ones_like(rows)
             self.x[rows] = origin[rows].lerp(self.x[rows], 0.5 if halving < HALVINGS else 0.0)
             self.values[rows], self.gradients[rows] = self.target(self.x[rows])
+        return pinned

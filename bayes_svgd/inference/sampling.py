@@ -7,19 +7,16 @@ import torch
 from torch.distributions import Distribution
 
 from bayes_svgd.diagnostics.particles import Particles
-from bayes_svgd.diagnostics.potentials import Potential
+from bayes_svgd.diagnostics.potentials import Potential, as_potential, check_rows_apart
+from bayes_svgd.inference.causes import IMPROPER, gradient_misses_changes, likely_causes
 from bayes_svgd.inference.methods import run_noisy, run_whitened
 from bayes_svgd.inference.posterior import Posterior
-from bayes_svgd.inference.run import Run, RunawayError
+from bayes_svgd.inference.run import PinnedError, Run, RunawayError
 from bayes_svgd.inference.target import Constraints, Target
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.whitened_cloud import DegenerateCloudError
 
 _DEFAULT_STEPS = {"whitened": 1500, "noisy": 10_000}
-_IMPROPER = (
-    "The posterior may be improper: give every parameter a prior, and check that the potential is minus the "
-    "log density."
-)
 
 
 class ConvergenceWarning(UserWarning):
@@ -56,11 +53,13 @@ def sample(
         seed: of the random numbers; by default drawn from torch's global generator.
         progress: show a progress line; by default only on a terminal.
         verify: test the whitened method's result against short Markov chains, and run it again (twice at
-            most) from their draws if they disagree. A test costs the gradients of about 300 steps, and on
-            a hard target up to 1,700.
+            most) from their draws if they disagree. A test costs the gradients of about 330 steps, and on
+            a hard target up to 1,700. Of the noisy method, test the gradient against the potential.
     """
     from tqdm.auto import tqdm
 
+    if isinstance(potential, torch.Tensor | dict) and (callable(init) or isinstance(init, Distribution)):
+        raise TypeError("The arguments are swapped: call sample(potential, init).")
     checks.one_of("method", method, ("auto", *_DEFAULT_STEPS))
     if steps is not None:
         steps = checks.positive_int("steps", steps)
@@ -77,47 +76,33 @@ def sample(
                 f"init holds 1 particle, of {d} numbers. Dimension 0 indexes particles: start from about "
                 f"100, such as torch.randn(100, {d})."
             )
+        check_rows_apart(as_potential(potential), target.constrain(target.start))
+        target.check_simplexes_declared()
         if method == "auto":
             method = "whitened" if n > d + 1 else "noisy"
         with tqdm(desc=f"{method} SVGD", unit=" steps", disable=hidden) as bar:
             run = Run(target, steps or _DEFAULT_STEPS[method], bar.update)
             problem = _converge(run, method, seed, verify)
         if problem:
-            message = " ".join([f"sample() did not converge: {problem}", *_likely_causes(run)])
+            causes = [cause for cause in likely_causes(run) if cause not in problem]
+            message = " ".join([f"sample() did not converge: {problem}", *causes])
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return Posterior(target.constrain(run.x), problem is None, method=method, history=run.history)
 
 
 def _converge(run: Run, method: str, seed: int, verify: bool) -> str | None:
     try:
-        return run_whitened(run, seed, verify) if method == "whitened" else run_noisy(run, seed)
+        if method == "whitened":
+            return run_whitened(run, seed, verify)
+        problem = run_noisy(run, seed)
+        if problem is None and verify and gradient_misses_changes(run):
+            return "the particles settled, but by gradients that do not describe the potential."
+        return problem
+    except PinnedError:
+        return f"the particles were stuck after {run.steps} steps."
     except RunawayError:
-        return f"the particles ran off towards infinity. {_IMPROPER}"
+        return f"the particles ran off towards infinity. {IMPROPER}"
     except DegenerateCloudError:
         if run.steps == 0:
             raise
-        return f"the particles flattened into a plane. {_IMPROPER}"
-
-
-def _likely_causes(run: Run) -> list[str]:
-    causes = []
-    if not torch.allclose(run.target(run.x)[1], run.target(run.x)[1], rtol=1e-3, atol=0):
-        causes.append(
-            "The potential is random, giving two results for one input. For minibatches or dropout, use a "
-            "sampler in a loop of your own."
-        )
-    if run.last_back_off is not None and run.last_back_off > 0.8 * run.steps:
-        causes.append(
-            "The particles keep meeting points where the potential is not finite. If a parameter is bounded, "
-            "declare it in constraints=."
-        )
-    x = run.x.double()
-    x = (x - x.mean(0)) / x.abs().amax(0).clamp_min(1e-300)
-    narrowest = torch.linalg.svdvals(x).min() / len(x) ** 0.5 if len(x) > x.shape[1] + 1 else x.std(0).min()
-    if narrowest < 300 * torch.finfo(run.x.dtype).eps:
-        causes.append(
-            f"In some direction the cloud is too thin for {run.x.dtype} to resolve. Centre the covariates, "
-            "give collinear parameters priors"
-            + (", or use float64." if run.x.dtype == torch.float32 else ".")
-        )
-    return causes
+        return f"the particles flattened into a plane. {IMPROPER}"

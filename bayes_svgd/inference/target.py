@@ -1,5 +1,6 @@
 """A user's potential over named, constrained parameters, seen as a function of one unconstrained matrix."""
 
+import copy
 import math
 from collections.abc import Mapping
 
@@ -14,7 +15,7 @@ from bayes_svgd.diagnostics.potentials import (
     Potential,
     as_potential,
     check_batched,
-    evaluate,
+    evaluate_or_explain,
     value_and_gradient,
 )
 from bayes_svgd.optim.checks import magnitude_limit
@@ -48,11 +49,24 @@ class Target:
         self.start = flatten(self._layout)
 
         # Unguarded, so that a mistake in the potential reaches the user as it is.
-        check_batched(self._given, self.constrain(self.start))
-        values = evaluate(self._given, self.constrain(self.start))
+        start = self.constrain(self.start.clone())
+        check_batched(self._given, start)
+        values = evaluate_or_explain(self._given, start, start)
+        self._value_dtype = torch.promote_types(values.dtype, self.start.dtype)
         if (values != values[0]).any() or not self._transforms:
             # A Jacobian's gradient would hide that the potential has none. Only a constant needs none.
             value_and_gradient(lambda u: self._given(self.constrain(u)), self.start)
+
+    def check_simplexes_declared(self) -> None:
+        """Refuse shares that lack their constraint: every step would take them off the simplex."""
+        for name, tensor in self._layout.items():
+            is_free_vector = name not in self._transforms and tensor.ndim > 1 and tensor.shape[-1] > 1
+            if is_free_vector and supports.simplex.check(tensor).all():
+                label = f"init[{name!r}]" if self._is_named else "init"
+                raise ValueError(
+                    f"Every row of {label} sums to 1, but it has no constraint. Give it constraints.simplex "
+                    "in constraints=, or, if it is free, start it from independent random values."
+                )
 
     def constrain(self, u: Tensor) -> Particles:
         """`[m, d]` points in the form of `init`."""
@@ -74,25 +88,58 @@ class Target:
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The potential `[m]` and its gradient `[m, d]`; infinity and 0 in rows where either is unusable."""
         try:
-            values, gradients = value_and_gradient(self.potential, u)
+            # A lone row goes in twice, since a potential that ends in .squeeze() would drop its dimension.
+            values, gradients = value_and_gradient(self.potential, u.repeat(2, 1) if len(u) == 1 else u)
         except (ValueError, torch.linalg.LinAlgError):
             # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
             if len(u) == 1:
-                return u.new_full((1,), math.inf), torch.zeros_like(u)
+                return u.new_full((1,), math.inf, dtype=self._value_dtype), torch.zeros_like(u)
             first, second = (self(half) for half in u.chunk(2))
             return torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
+        values, gradients = values[: len(u)].to(self._value_dtype), gradients[: len(u)]
         usable = values.isfinite() & (gradients.abs().amax(1) <= magnitude_limit(u.dtype))
         return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
 
 
 def _support(distribution: Distribution) -> Constraint | None:
-    while isinstance(distribution, torch.distributions.MixtureSameFamily):
-        distribution = distribution.component_distribution
+    if isinstance(distribution, torch.distributions.Independent):
+        return _support(distribution.base_dist)
+    if isinstance(distribution, torch.distributions.MixtureSameFamily):
+        return _hull(_support(distribution.component_distribution), -1 - len(distribution.event_shape))
     try:
         support = distribution.support
     except NotImplementedError:
         return None
     return None if support is None or supports.is_dependent(support) else support
+
+
+def _hull(support: Constraint | None, dim: int) -> Constraint | None:
+    """The support of a mixture, whose components have their own bounds along `dim`."""
+    hull = copy.copy(support)
+    for name, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
+        bound = getattr(support, name, None)
+        if isinstance(bound, Tensor) and bound.ndim >= -dim:
+            setattr(hull, name, widest(bound, dim))
+    return hull
+
+
+def _check_bounds(values: Tensor, constraint: Constraint, label: str) -> None:
+    while isinstance(constraint, supports.independent):
+        constraint = constraint.base_constraint
+    for name in ("lower_bound", "upper_bound"):
+        bound = torch.as_tensor(getattr(constraint, name, 0.0), dtype=torch.float64)
+        if not bound.isfinite().all():
+            raise ValueError(
+                f"The bounds on {label} must be finite, got {constraint}. For one bound, use "
+                "constraints.greater_than or constraints.less_than."
+            )
+        try:
+            bound.expand(1, *values.shape[1:])
+        except RuntimeError:
+            raise ValueError(
+                f"The bounds on {label} have shape {list(bound.shape)}, which does not fit one particle of "
+                f"shape {list(values.shape[1:])}. Dimension 0 of {label} indexes particles."
+            ) from None
 
 
 def _by_name(constraints: Constraints, init: Particles) -> Mapping[str, Constraint]:
@@ -132,6 +179,7 @@ def _unconstrain(values: Tensor, constraint: Constraint, label: str) -> tuple[Tr
             f"{constraint} spans {constraint.event_dim} dimensions after the particles', but {label} has "
             f"shape {list(values.shape)}."
         )
+    _check_bounds(values, constraint, label)
     free = transform.inv(values).detach()
     inside = constraint.check(values).reshape(len(values), -1).all(1)
     inside &= free.isfinite().reshape(len(values), -1).all(1)

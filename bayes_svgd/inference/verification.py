@@ -2,7 +2,7 @@
 
 A fixed point of SVGD can be wrong: it misses the neck of a funnel, and gradients say nothing of the weights
 of separate modes. Metropolis chains leave the target invariant and no other distribution, so they drift away
-from wrong particles. They only look near the particles: a mode that none has found stays unseen.
+from wrong particles. They only look near the particles and in the modes they are shown: others stay unseen.
 """
 
 import math
@@ -39,9 +39,14 @@ class Verdict:
     restart: Tensor
 
 
-def verify(target: Target, x: Tensor, generator: torch.Generator) -> Verdict:
-    """Compare `[n, d]` unconstrained particles with chains, as they are and through the constraints."""
-    chains = _Chains(target, x, generator)
+def verify(
+    target: Target, x: Tensor, generator: torch.Generator, lost_modes: Tensor | None = None
+) -> Verdict:
+    """Compare `[n, d]` unconstrained particles with chains, as they are and through the constraints.
+
+    The chains also try to jump to `lost_modes`, `[k, d]` points in modes that the particles may have left.
+    """
+    chains = _Chains(target, x, generator, lost_modes)
     chains.warm_up()
     draws = chains.draw(KEPT)
     verdict = _compare(target, x, draws)
@@ -81,8 +86,16 @@ def _compare(target: Target, x: Tensor, draws: Tensor) -> Verdict:
 class _Chains:
     """Hamiltonian Monte Carlo in the particles' whitened coordinates, with jumps between their modes."""
 
-    def __init__(self, target: Target, particles: Tensor, generator: torch.Generator) -> None:
-        self.target, self.particles, self.generator = target, particles, generator
+    def __init__(
+        self, target: Target, particles: Tensor, generator: torch.Generator, lost_modes: Tensor | None
+    ) -> None:
+        self.target, self.generator = target, generator
+        self.anchors = particles
+        if lost_modes is not None and len(lost_modes):
+            # However few found a lost mode, it is proposed often.
+            self.anchors = torch.cat(
+                [particles, lost_modes.repeat(math.ceil(len(particles) / 2 / len(lost_modes)), 1)]
+            )
         centred = particles.double() - particles.double().mean(0)
         self.factor = torch.linalg.qr(centred / math.sqrt(len(centred)), mode="r").R
         self.x = particles.repeat(math.ceil(LEAST_CHAINS / len(particles)), 1)
@@ -108,11 +121,11 @@ class _Chains:
         return self._glide(self.step_size, min(math.ceil(1.5 / self.step_size), MOST_LEAPFROGS))
 
     def _jump(self) -> None:
-        """Propose x + a - b for two random particles, which carries a chain from b's mode to a's."""
+        """Propose x + a - b for two random anchors, which carries a chain from b's mode to a's."""
         pairs = torch.randint(
-            len(self.particles), (2, len(self.x)), generator=self.generator, device=self.x.device
+            len(self.anchors), (2, len(self.x)), generator=self.generator, device=self.x.device
         )
-        x = self.x + (self.particles[pairs[0]] - self.particles[pairs[1]])
+        x = self.x + (self.anchors[pairs[0]] - self.anchors[pairs[1]])
         self._accept(x, *self.target(x), 0.0)
 
     def _glide(self, step_size: float, leapfrogs: int) -> float:

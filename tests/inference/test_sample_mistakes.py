@@ -1,0 +1,136 @@
+"""sample() on lost modes and on faulty potentials: right, or clear about what is wrong."""
+
+import math
+
+import pytest
+import torch
+from torch import distributions as dist
+from torch.distributions import constraints
+
+import bayes_svgd as bs
+from bayes_svgd.inference.causes import gradient_misses_changes
+from bayes_svgd.inference.lost_modes import find_lost_modes
+from bayes_svgd.inference.run import Run
+from bayes_svgd.inference.target import Target
+
+pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
+
+
+def gaussian(x):
+    return x.square().sum(-1) / 2
+
+
+def mixture(weights, components):
+    return dist.MixtureSameFamily(dist.Categorical(torch.tensor(weights)), components)
+
+
+@pytest.mark.parametrize("d, sd", [(1, 0.1), (5, 0.3)])
+def test_a_mode_that_the_cloud_leaves_is_won_back(d, sd):
+    centres = torch.tensor([[0.0], [2.0]]).expand(2, d)
+    target = mixture([0.7, 0.3], dist.Independent(dist.Normal(centres, sd), 1))
+    particles = bs.sample(target, torch.randn(100, d) + 0.2).particles
+    assert abs((particles.mean(1) > 1).sum() - 30) <= 6
+
+
+def test_one_mode_has_no_lost_ones():
+    assert len(find_lost_modes(Target(gaussian, 30 * torch.randn(50, 4), None), torch.randn(50, 4))) == 0
+
+
+def test_a_mixture_takes_the_hull_of_its_components_supports():
+    paretos = dist.Pareto(torch.tensor([1.0, 2.0]), torch.tensor([5.0, 7.0]))
+    target = Target(mixture([0.5, 0.5], paretos), 3 + torch.rand(9), None)
+    assert target.constrain(torch.tensor([[-30.0], [0.0]])).tolist() == pytest.approx([1, 2])
+
+
+def test_independent_mixtures_bring_their_support():
+    gammas = dist.Gamma(torch.tensor([[3.0, 5.0], [4.0, 6.0]]), 1.0)
+    target = dist.Independent(mixture([[0.5, 0.5]] * 2, gammas), 1)
+    particles = bs.sample(target, torch.randn(100, 2).exp()).particles
+    assert particles.mean(0).tolist() == pytest.approx([4, 5], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "potential", [lambda x: gaussian(x) + gaussian(x.detach() - 3), lambda x: gaussian(x) + 3 * (x[:, 0] > 0)]
+)
+def test_noisy_particles_that_follow_a_wrong_gradient_are_not_called_converged(potential):
+    with pytest.warns(bs.ConvergenceWarning, match="gradient does not show"):
+        assert not bs.sample(potential, torch.randn(20, 30)).converged
+
+
+@pytest.mark.parametrize("n", [4, 50])
+@pytest.mark.parametrize(
+    "potential",
+    [
+        lambda x: 9 * x.abs().sum(1),
+        lambda x: (x**4).sum(1),
+        lambda x: gaussian(x) + 1e8,
+        lambda x: (9 * x).sin().sum(1),
+    ],
+)
+def test_kinks_curves_and_rounding_are_not_taken_for_a_wrong_gradient(potential, n):
+    assert not gradient_misses_changes(Run(Target(potential, torch.randn(n, 300), None), 1, lambda: None))
+
+
+def test_a_lone_row_survives_squeeze():
+    values, gradients = Target(lambda x: (x**2).squeeze(), torch.randn(9, 1), None)(torch.tensor([[3.0]]))
+    assert (values.tolist(), gradients.tolist()) == ([9], [[6]])
+
+
+def test_backing_off_from_an_exception_with_float64_data_and_float32_particles():
+    gamma = dist.Gamma(torch.tensor([6.0]).double(), torch.tensor([100.0]).double())
+    posterior = bs.sample(lambda x: -gamma.log_prob(x), 3 + torch.rand(30), verify=False)
+    assert posterior.particles.mean() == pytest.approx(0.06, abs=0.003)
+
+
+@pytest.mark.parametrize(
+    "potential, options, message",
+    [
+        (lambda x: (x**2 / 2).where(x > -1, math.inf), {}, "stuck after.*declare it in constraints="),
+        (lambda x: 2 * x.log() - x, {"constraints": constraints.positive}, "minus the log density"),
+        (lambda x: x**2 / 2 + 1e8, {}, "too large for torch.float32"),
+    ],
+)
+def test_a_hopeless_run_ends_early_and_names_the_cause(potential, options, message):
+    with pytest.warns(bs.ConvergenceWarning, match=message):
+        assert len(bs.sample(potential, torch.rand(100), **options).history["spread"]) < 500
+
+
+@pytest.mark.parametrize("function", [bs.sample, lambda potential, x: bs.spread(x, potential)])
+@pytest.mark.parametrize(
+    "potential, dtype, message",
+    [
+        (lambda x: gaussian(x @ torch.eye(2).double()), torch.float32, "needs float64"),
+        (lambda x: gaussian(x @ torch.eye(2)), torch.float64, "needs float32"),
+        (lambda x: -dist.Gamma(3.0, 1.0).log_prob(x).sum(1), torch.float32, "refuses .* constraints="),
+        (lambda x: gaussian(x.view(20, 2)), torch.float32, "works on all 20 particles"),
+        (lambda x: gaussian(x - x.mean(0)), torch.float32, "rest of its batch"),
+        (dist.Normal(0.0, 1.0).log_prob, torch.float32, "not its log_prob"),
+        (dist.Normal, torch.float32, "Pass an instance"),
+    ],
+)
+def test_a_faulty_potential_is_explained(function, potential, dtype, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        function(potential, torch.randn(20, 2, dtype=dtype))
+
+
+def test_an_unexplained_exception_arrives_as_it_is():
+    with pytest.raises(IndexError, match="out of bounds"):
+        bs.sample(lambda x: x[:, 7], torch.randn(20, 2))
+
+
+@pytest.mark.parametrize(
+    "init, constraint, message",
+    [
+        (torch.rand(9, 2), constraints.interval(0, math.inf), "greater_than"),
+        (torch.rand(9, 2), constraints.interval(torch.zeros(3), torch.ones(3)), r"shape \[3\]"),
+        (torch.rand(9, 3).softmax(1), None, "constraints.simplex"),
+    ],
+)
+def test_a_faulty_constraint_is_explained(init, constraint, message):
+    with pytest.raises(ValueError, match=message):
+        bs.sample(gaussian, init, constraints=constraint)
+
+
+def test_swapped_arguments():
+    with pytest.raises(TypeError, match="swapped"):
+        bs.sample(torch.randn(9, 2), gaussian)
