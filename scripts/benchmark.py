@@ -20,7 +20,7 @@ from benchmarks.measuring import with_spread
 from bayes_svgd.cli import report_errors
 from bayes_svgd.config import option, parse_config
 
-Section = Literal["peers", "median", "matmul", "scaling", "wide", "contention", "startup"]
+Section = Literal["peers", "overhead", "median", "matmul", "scaling", "wide", "contention", "startup"]
 OURS = "bayes_svgd"
 PEERS = ("BlackJAX", "NumPyro", "Pyro")
 PEER_CASES = (
@@ -64,7 +64,7 @@ def take_turns(
     config: BenchmarkConfig, entrants: Sequence[tuple[str, str]], n: int, d: int
 ) -> list[dict[str, Any]]:
     """Measure each (library, bandwidth) once a round, so that a slow minute hits all alike."""
-    if missing := [library for library, _ in entrants if find_spec(library.lower()) is None]:
+    if missing := [library for library, _ in entrants if find_spec(library.split(",")[0].lower()) is None]:
         raise ImportError(f"Not installed: {', '.join(missing)}. Run: pip install '.[bench]'")
     rounds = [
         [
@@ -99,6 +99,13 @@ def peers(config: BenchmarkConfig) -> None:
     print_table(
         "Time from the import to the end of the first step, and peak memory beyond the import.", header, cost
     )
+
+
+def overhead(config: BenchmarkConfig) -> None:
+    libraries = (OURS, f"{OURS}, gradient alone", f"{OURS}, torch path", "BlackJAX, a call a step")
+    results = take_turns(config, [(library, "median") for library in libraries], 20, 750)
+    row = [with_spread(result["times"]) for result in results]
+    print_table("n = 20, d = 750, median: ms a step.", libraries, [row])
 
 
 def median_rule(config: BenchmarkConfig) -> None:
@@ -188,7 +195,11 @@ def startup(config: BenchmarkConfig) -> None:
 def main() -> None:
     config = parse_config(BenchmarkConfig, description=__doc__)
     tables = dict(
-        zip(get_args(Section), (peers, median_rule, matmul, scaling, wide, contention, startup), strict=True)
+        zip(
+            get_args(Section),
+            (peers, overhead, median_rule, matmul, scaling, wide, contention, startup),
+            strict=True,
+        )
     )
     measure("start_up")  # compiles the fused path, if this is the first ever run
     for section in config.sections:

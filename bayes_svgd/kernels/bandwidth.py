@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -48,12 +49,28 @@ def middle_squared_distances(points: Tensor) -> tuple[float, float]:
     return pairs.median().item(), -pairs.neg().median().item()
 
 
-def median_bandwidth(
-    middle: tuple[float, float], rule: str, squared: bool, num_particles: int, dtype: torch.dtype
-) -> float:
+class BandwidthRule(NamedTuple):
+    """A kernel's bandwidth setting as plain numbers, which compiled code can take too."""
+
+    fixed: float
+    """h, or 0 for a median rule."""
+    squared: bool
+    divisor: float
+    smallest: float
+
+
+def bandwidth_rule(
+    bandwidth: float | str, squared: bool, num_particles: int, dtype: torch.dtype
+) -> BandwidthRule:
+    divisor = math.log(num_particles + 1) if bandwidth == "median_log" else 1.0
+    return BandwidthRule(
+        0.0 if isinstance(bandwidth, str) else bandwidth, squared, divisor, smallest_sq_dist(dtype)
+    )
+
+
+def median_bandwidth(middle: tuple[float, float], rule: BandwidthRule) -> float:
     """h from the middle values of r^2. Without a usable spread (one point, equal points), h = 1."""
     low, high = middle
-    if not high > smallest_sq_dist(dtype):
+    if not high > rule.smallest:
         return 1.0
-    median = (low + high) / 2 if squared else (math.sqrt(low) + math.sqrt(high)) / 2
-    return median / math.log(num_particles + 1) if rule == "median_log" else median
+    return (low + high if rule.squared else math.sqrt(low) + math.sqrt(high)) / 2 / rule.divisor

@@ -6,7 +6,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from bayes_svgd.kernels.bandwidth import checked_bandwidth, median_bandwidth, middle_squared_distances
+from bayes_svgd.kernels.bandwidth import (
+    bandwidth_rule,
+    checked_bandwidth,
+    median_bandwidth,
+    middle_squared_distances,
+)
 from bayes_svgd.kernels.distances import compute_dtype, squared_distances
 
 
@@ -64,10 +69,8 @@ class Kernel:
         if not isinstance(self.bandwidth, str):
             return self.bandwidth
         dtype = compute_dtype(points.dtype)
-        middle = middle_squared_distances(points.detach().to(dtype))
-        return median_bandwidth(
-            middle, self.bandwidth, self.squared_bandwidth, num_particles or len(points), dtype
-        )
+        rule = bandwidth_rule(self.bandwidth, self.squared_bandwidth, num_particles or len(points), dtype)
+        return median_bandwidth(middle_squared_distances(points.detach().to(dtype)), rule)
 
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         """The `[n, m]` matrix k(x_i, y_j) for `[n, d]` and `[m, d]`. A median is taken over `y`."""

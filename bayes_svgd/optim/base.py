@@ -17,6 +17,8 @@ from bayes_svgd.optim.lean import LeanOptimizer
 from bayes_svgd.stein.sources import Rows, Sources
 
 STATE_VERSION = 1
+CHECKED_STEPS = 3
+"""How many steps after the first look for a reused batch; looking costs a pass over all gradients."""
 
 Moving = list[tuple[Tensor, float]]
 """The tensors that have gradients, each with its group's lr."""
@@ -99,6 +101,8 @@ class Sampler(LeanOptimizer):
     @property
     def batch(self) -> slice | Tensor:
         """Index of the coming step's sources, the particles whose gradients it reads: `x[opt.batch]`."""
+        if type(self._schedule) is AllRows:
+            return slice(None)
         rows = self._local_source_rows()
         if self._schedule.consecutive:
             return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) else slice(0, 0)
@@ -135,8 +139,7 @@ class Sampler(LeanOptimizer):
         moving, sources = self._collect()
         if not moving:
             return
-        # The mistake shows from the second step on, and looking costs a pass over all gradients.
-        if self._steps_taken in (1, 2, 3) and len(sources.rows) < self._num_rows and not self._shard:
+        if 1 <= self._steps_taken <= CHECKED_STEPS and len(sources.rows) < self._num_rows and not self._shard:
             checks.warn_if_batch_is_stale(sources.gradients, sources.rows)
         snapshots = {}
         if self._steps_taken == self._output_step:
@@ -146,6 +149,9 @@ class Sampler(LeanOptimizer):
         self._move(moving, sources)
         for tensor, snapshot in snapshots.items():
             self.state[tensor]["snapshot"] = snapshot
+        self._finish_step()
+
+    def _finish_step(self) -> None:
         self._steps_taken += 1
         self._schedule.advance()
 

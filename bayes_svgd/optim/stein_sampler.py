@@ -12,13 +12,14 @@ from bayes_svgd.kernels import RBF, Kernel
 from bayes_svgd.kernels.bandwidth import smallest_sq_dist
 from bayes_svgd.kernels.distances import compute_dtype
 from bayes_svgd.optim import checks
-from bayes_svgd.optim.base import Moving, Sampler
+from bayes_svgd.optim.base import CHECKED_STEPS, Moving, Sampler
 from bayes_svgd.optim.batches import RandomRows
 from bayes_svgd.optim.step_rules import STEP_RULES, subtract
 from bayes_svgd.stein import fused, torch_path
 from bayes_svgd.stein.sources import Sources, common_dtype, flatten, row_width, unflatten
 
 if TYPE_CHECKING:
+    from bayes_svgd.optim.shortcut import Shortcut
     from bayes_svgd.stein.fused.engine import Engine
 
 
@@ -51,6 +52,7 @@ class SteinSampler(Sampler):
         self._step_rule = checks.one_of("step_rule", step_rule, STEP_RULES)
         self._backend = checks.one_of("backend", backend, ("auto", "torch", "fused"))
         self._engine: Engine | None = None
+        self._shortcut: Shortcut | None = None
         super().__init__(params, lr, **options)
         tensors, h = self._tensors(), self.kernel.bandwidth
         dtype = common_dtype(tensors)
@@ -88,11 +90,25 @@ class SteinSampler(Sampler):
     def _first_moving_row(self) -> int:
         return 0
 
+    def _take_step(self) -> None:
+        if (
+            self._shortcut
+            and self._steps_taken != self._output_step
+            and self._shortcut.take(
+                self.param_groups, self.state, self.kernel, self._schedule, self._first_moving_row()
+            )
+        ):
+            self._finish_step()
+        else:
+            self._shortcut = None
+            super()._take_step()
+
     def _move(self, moving: Moving, sources: Sources) -> None:
         rule, first_row = STEP_RULES[self._step_rule], self._first_moving_row()
         tensors = [tensor for tensor, _ in moving]
         states = [self._rule_state(tensor) for tensor in tensors]
-        if self._uses_fused_path(tensors):
+        is_fused = self._uses_fused_path(tensors)
+        if is_fused:
             updates = [
                 fused.Update(state.get("mean"), state.get("square"), rule.coefficients(lr, state["step"] + 1))
                 for (_, lr), state in zip(moving, states, strict=True)
@@ -106,6 +122,10 @@ class SteinSampler(Sampler):
         for tensor, state in zip(tensors, states, strict=True):
             state["step"] += 1
             self.state[tensor] = state
+        if is_fused and self._engine and self._engine.repeatable and self._steps_taken >= CHECKED_STEPS:
+            from bayes_svgd.optim.shortcut import Shortcut
+
+            self._shortcut = Shortcut(*self._engine.repeatable, tensors, states, rule, self.kernel)
 
     def _direction(self, tensors: Sequence[Tensor], sources: Sources) -> list[Tensor]:
         """Check the sources and return phi, one tensor each, for samplers with an update of their own."""
@@ -169,4 +189,4 @@ class SteinSampler(Sampler):
             raise AssertionError("The fused path refused sources that passed the check.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_engine": None}
+        return {**super().__getstate__(), "_engine": None, "_shortcut": None}

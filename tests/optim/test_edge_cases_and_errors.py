@@ -106,11 +106,11 @@ def test_a_hand_written_particle_module_is_accepted():
 
 
 def test_vp_past_its_steps_raises_and_keeps_its_output():
-    x = torch.randn(10, 2, requires_grad=True)
-    opt = bs.VPSVGD([x], batch_size=2, num_steps=3)
-    steps(opt, x, 3)
+    x = torch.randn(16, 2, requires_grad=True)
+    opt = bs.VPSVGD([x], batch_size=2, num_steps=6)
+    steps(opt, x, 6)
     (output,) = opt.particles()
-    with pytest.raises(RuntimeError, match="num_steps = 3"):
+    with pytest.raises(RuntimeError, match="num_steps = 6"):
         steps(opt, x, 1)
     assert torch.equal(opt.particles()[0], output)
 
@@ -167,7 +167,7 @@ def test_a_non_finite_output_warns():
 def test_a_resized_parameter_is_refused(shape):
     x = torch.randn(10, 2, requires_grad=True)
     opt = bs.SVGD([x])
-    steps(opt, x, 1)
+    steps(opt, x, 6)
     x.data = torch.randn(shape)
     x.grad = torch.randn(shape)
     with pytest.raises(ValueError, match="shape"):

@@ -1,5 +1,6 @@
 """What only the fused path could get wrong: threads, memory, other CPUs, an unwritable cache."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import bayes_svgd as bs
+from bayes_svgd.stein.fused import threads as fused_threads
 
 
 def python(code, **environment):
@@ -46,9 +48,11 @@ def after_two_steps(tensors, backend, threads, **options):
         (20, [30_001, 5], {"batch_size": 50, "replacement": True, "kernel": bs.Matern52()}),
     ],
 )
-def test_threads_do_not_change_a_bit_and_match_the_torch_path(n, widths, options):
+def test_threads_do_not_change_a_bit_and_match_the_torch_path(n, widths, options, monkeypatch):
     tensors = [torch.randn(n, width, dtype=torch.float64) for width in widths]
     alone = after_two_steps(tensors, "fused", 1, **options)
+    assert torch.equal(after_two_steps(tensors, "fused", 3, **options), alone)
+    monkeypatch.setattr(fused_threads, "_openmp_parallel", lambda: None)
     assert torch.equal(after_two_steps(tensors, "fused", 3, **options), alone)
     torch.testing.assert_close(after_two_steps(tensors, "torch", 1, **options), alone, rtol=0, atol=1e-9)
 
@@ -106,7 +110,7 @@ def test_a_baseline_cpu_with_nowhere_to_cache_gives_the_same_step():
         bs.SVGD([x], lr=1.0, step_rule="sgd", backend="fused").step()
         bs.SVGD([y], lr=1.0, step_rule="sgd", backend="torch").step()
         from bayes_svgd.stein.fused import passes, simd
-        assert simd.VECTOR_BYTES == 16 and isinstance(passes.move._cache, caching.NullCache)
+        assert simd.VECTOR_BYTES == 16 and isinstance(passes.step_by_rows._cache, caching.NullCache)
         print((x - y).abs().max().item())
         """,
         NUMBA_CPU_NAME="generic",
@@ -130,3 +134,57 @@ def test_a_gradient_whose_memory_was_freed_is_refused():
     x.grad.untyped_storage().resize_(0)
     with pytest.raises(ValueError, match="its own memory"):
         bs.SVGD([x]).step()
+
+
+def move_memory(opt, a, b):
+    a.data = a.data.clone()
+
+
+def move_state(opt, a, b):
+    opt.state[a]["square"].data = opt.state[a]["square"] * 4
+
+
+def transpose(opt, a, b):
+    a.data = a.data.transpose(1, 2)
+
+
+def cast(opt, a, b):
+    for tensor in (a, b):
+        tensor.data, tensor.grad = tensor.data.float(), None
+        tensor.grad = tensor.clone()
+
+
+CHANGES = {
+    "nothing": lambda opt, a, b: None,
+    "lr": lambda opt, a, b: opt.param_groups[0].update(lr=0.3),
+    "tensor lr": lambda opt, a, b: opt.param_groups[0].update(lr=torch.tensor(0.25)),
+    "bandwidth": lambda opt, a, b: setattr(opt.kernel, "bandwidth", 0.2),
+    "kernel": lambda opt, a, b: setattr(opt, "kernel", bs.IMQ()),
+    "first gradient gone": lambda opt, a, b: setattr(a, "grad", None),
+    "last gradient gone": lambda opt, a, b: setattr(b, "grad", None),
+    "expanded gradient": lambda opt, a, b: setattr(b, "grad", b[:1].clone().expand_as(b)),
+    "sparse gradient": lambda opt, a, b: setattr(b, "grad", b.grad.to_sparse()),
+    "state cleared": lambda opt, a, b: opt.state.clear(),
+    "state loaded": lambda opt, a, b: opt.load_state_dict(opt.state_dict()),
+    "memory moved": move_memory,
+    "state moved": move_state,
+    "transposed": transpose,
+    "cast": cast,
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_running_sampler_notices_every_change_that_a_fresh_one_would(change):
+    """After a few steps a sampler takes a shortcut; a copy of it starts without one."""
+    a, b = torch.randn(12, 2, 2, dtype=torch.float64), torch.randn(12, 3, dtype=torch.float64)
+    opt = bs.GBSVGD([a, b], batch_size=5, step_rule="adam")
+    for _ in range(8):
+        a.grad, b.grad = a.clone(), b.clone()
+        opt.step()
+    assert opt._shortcut
+    twin = copy.deepcopy(opt)
+    for sampler in (opt, twin):
+        CHANGES[change](sampler, *sampler.param_groups[0]["params"])
+        sampler.step()
+    torch.testing.assert_close(opt.particles(), twin.particles(), rtol=0, atol=0)
+    torch.testing.assert_close(opt.state_dict()["state"], twin.state_dict()["state"], rtol=0, atol=0)

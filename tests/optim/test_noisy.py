@@ -27,7 +27,7 @@ def test_without_noise_it_is_svgd_or_gb_svgd(batch_size, backend):
     options = {"lr": 0.1, "seed": 3, "kernel": bs.IMQ(), "backend": backend}
     noisy = bs.NoisySVGD([x.clone()], noise=0, batch_size=batch_size, **options, **LITERAL)
     paper = bs.GBSVGD([x.clone()], batch_size=batch_size or 30, step_rule="sgd", **options)
-    assert (noisy.batch, noisy.num_sources) == (slice(0, 30), 30)
+    assert (noisy.batch, noisy.num_sources) == (slice(None), 30)
     torch.testing.assert_close(
         diffuse(noisy, torch.sinh, 9), diffuse(paper, torch.sinh, 9), rtol=0, atol=1e-10
     )

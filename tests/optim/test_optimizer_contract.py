@@ -243,9 +243,11 @@ def test_a_tensor_without_a_gradient_sits_out(make):
     assert torch.equal(idle, cloud(N, 2, seed=1))
 
 
-def test_autograd_notices_the_write(make):
+@pytest.mark.parametrize("steps_before", [0, 6])
+def test_autograd_notices_the_write(make, steps_before):
     x = cloud()
     opt = make([x])
+    run(opt, steps_before)
     stale = (x**2).sum()
     run(opt, 1)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
@@ -297,7 +299,7 @@ def test_step_hooks_run(make):
 
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf])
-@pytest.mark.parametrize("steps_before", [0, 3])
+@pytest.mark.parametrize("steps_before", [0, 6])
 def test_a_non_finite_gradient_names_the_particle_and_changes_nothing(make, value, steps_before):
     x, y = cloud(), cloud(N, 2, seed=1)
     opt = make([x, y])

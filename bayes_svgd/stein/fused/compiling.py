@@ -7,6 +7,8 @@ from typing import Any
 
 import numba
 
+from bayes_svgd.kernels import bandwidth
+
 # No fastmath: it would erase the NaN checks. No runtime: nothing here allocates, and without it
 # passing an array costs no reference counting.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -23,8 +25,13 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(forceinline=True, **_INNER_OPTIONS)(function)
 
 
+def specialised(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
+    """An entry point's code for exactly these argument types, which skips numba's look-up on every call."""
+    return function.compile(tuple(map(numba.typeof, arguments)))
+
+
 def _source_digest() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(bandwidth.__file__)]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 

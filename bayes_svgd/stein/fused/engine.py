@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.kernels import Kernel
-from bayes_svgd.kernels.bandwidth import median_bandwidth
+from bayes_svgd.kernels.bandwidth import bandwidth_rule
 from bayes_svgd.stein.fused import KERNEL_CODES, WIDE_COLUMNS, Update, is_plain
-from bayes_svgd.stein.fused.plans import Plan, Step, new_plan
+from bayes_svgd.stein.fused.plans import Plan, Settings, new_plan
 from bayes_svgd.stein.sources import Sources
 
 
@@ -25,6 +25,8 @@ class Engine:
         self._num_particles, self._max_sources = num_particles, max_sources
         self._plan: Plan | None = None
         self._planned_for: tuple[torch.dtype, int, int, int] | None = None
+        self.repeatable: tuple[Plan, Settings] | None = None
+        """The last step, if its table points straight at the user's tensors."""
 
     def step(
         self,
@@ -36,6 +38,7 @@ class Engine:
         limit: float | None,
     ) -> bool:
         """Move rows `first_row` onwards in place. If a source is NaN or beyond `limit`, only return False."""
+        self.repeatable = None
         dtype, num_rows = tensors[0].dtype, tensors[0].shape[0]
         if num_rows == 0:
             return limit is None or all(bool(part.abs().amax() <= limit) for part in sources.matrices())
@@ -57,7 +60,8 @@ class Engine:
             return tensor.data_ptr()
 
         gradients = sources.gradients
-        if len(tensors) > 1 and sum(tensor.numel() for tensor in tensors) > WIDE_COLUMNS * num_rows:
+        is_wide = sum(tensor.numel() for tensor in tensors) > WIDE_COLUMNS * num_rows
+        if is_wide and len(tensors) > 1:
             # Wide particles move before all gradients are read, and a gradient may be a view of one.
             written = {tensor.untyped_storage().data_ptr() for tensor in tensors}
             gradients = [g.clone() if g.untyped_storage().data_ptr() in written else g for g in gradients]
@@ -91,15 +95,13 @@ class Engine:
             plan = self._plan = new_plan(*problem)
             self._planned_for = problem
 
-        h = kernel.bandwidth
-        sources_move = first_row == 0 and sources.positions[0] is tensors[0]
-        step = Step(table, rules, sources.rows, sources.weights, first_row, limit or math.inf, sources_move)
-        usable, middle = plan.prepare(step, isinstance(h, str))
-        if not usable and limit is not None:
+        bandwidth = bandwidth_rule(kernel.bandwidth, kernel.squared_bandwidth, self._num_particles, dtype)
+        is_local = sources.positions[0] is tensors[0]
+        settings = Settings(table, rules, limit or math.inf, KERNEL_CODES[type(kernel)], bandwidth, is_local)
+        if not plan.step(settings, sources.rows, sources.weights, first_row):
             return False
-        if isinstance(h, str):
-            h = median_bandwidth(middle, h, kernel.squared_bandwidth, self._num_particles, dtype)
-        plan.move(step, KERNEL_CODES[type(kernel)], h)
+        if is_local and not copies and not is_wide:
+            self.repeatable = plan, settings
 
         for tensor, copy, is_written in copies:
             if is_written:

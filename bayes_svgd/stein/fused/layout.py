@@ -50,6 +50,17 @@ class Tile(NamedTuple):
     repulsion_sum: Array
 
 
+class Scratch(NamedTuple):
+    """All that a step by rows needs on one thread."""
+
+    tile: Tile
+    packed: Packed
+    subset: Packed
+    """The sources that enter the median; `packed` itself if they all do."""
+    between_sources: Array
+    median: Array
+
+
 def padded(count: int, dtype: np.dtype) -> int:
     lanes = VECTOR_BYTES // dtype.itemsize
     return max(1, -(-count // lanes)) * lanes

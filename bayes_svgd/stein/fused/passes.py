@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from bayes_svgd.stein.fused.compiling import compiled, entry_point
+from bayes_svgd.kernels.bandwidth import BandwidthRule, median_bandwidth
+from bayes_svgd.stein.fused.compiling import compiled, entry_point, inlined
 from bayes_svgd.stein.fused.layout import (
     POSITION,
     SOURCE_GRADIENT,
@@ -14,14 +15,18 @@ from bayes_svgd.stein.fused.layout import (
     Array,
     Integers,
     Packed,
+    Scratch,
     Tile,
 )
+from bayes_svgd.stein.fused.median import middle_values
 from bayes_svgd.stein.fused.pairs import RBF_CODE, add_tile_to_phi, centre_rows, measure_tile
 from bayes_svgd.stein.fused.simd import bits, lanes, load, magnitude, muladd, splat, store
 from bayes_svgd.stein.fused.tensors import Window, apply_step_rule, read_rows
 
+_median_bandwidth = inlined(median_bandwidth)
 
-@entry_point
+
+@compiled
 def pack(
     packed: Packed, table: Integers, rows: Integers, window: Window, limit: float, transpose: np.bool_
 ) -> bool:
@@ -49,7 +54,7 @@ def pack(
     return usable == all_lanes
 
 
-@entry_point
+@compiled
 def weigh(packed: Packed, weights: Array, columns: int, code: int, h: float) -> None:
     """Finish `pack` once the bandwidth is known."""
     for j in range(packed.weight.shape[1]):
@@ -68,7 +73,7 @@ def _load_tile(
     centre_rows(tile.centred, tile.norm, tile.position, packed.centre, len(rows), window[1] - window[0])
 
 
-@entry_point
+@compiled
 def add_distances(
     out: Array,
     tile: Tile,
@@ -137,6 +142,45 @@ def move(
             for c in range(0, columns, step):
                 store(tile.phi, i, c, muladd(load(tile.centred, i, c), pull, load(tile.phi, i, c)))
         apply_step_rule(tile.phi, table, rules, chosen, window)
+
+
+@entry_point
+def step_by_rows(
+    scratch: Scratch,
+    table: Integers,
+    rules: Array,
+    sources: Integers,
+    median_sources: Integers,
+    weights: Array,
+    rows: Integers,
+    window: Window,
+    limit: float,
+    near: float,
+    code: int,
+    bandwidth: BandwidthRule,
+    rows_are_sources: bool,
+) -> float:
+    """Pack the sources, find h and move `rows`, in one call. Returns h; or 0, with nothing moved, if `limit`
+    is finite and a source is NaN or beyond it."""
+    tile, packed, between = scratch.tile, scratch.packed, scratch.between_sources
+    if not pack(packed, table, sources, window, limit, np.True_) and limit < math.inf:
+        return 0.0
+    h, points, known_rows = bandwidth.fixed, len(median_sources), 0
+    if h == 0:
+        subset = packed
+        if points < len(sources):
+            subset = scratch.subset
+            pack(subset, table, median_sources, window, limit, np.True_)
+        elif rows_are_sources:
+            known_rows = points
+        for i in range(points):
+            for j in range(0, points, lanes(between)):
+                store(between, i, j, splat(between, 0))
+        add_distances(between, tile, subset, points, table, SOURCE_POSITION, median_sources, window, near)
+        h = _median_bandwidth(middle_values(between, points, scratch.median), bandwidth)
+    weigh(packed, weights, window[1], code, h)
+    move(tile, packed, len(sources), table, rules, rows, window, near, code, h, between[:known_rows])
+    return h
 
 
 @entry_point

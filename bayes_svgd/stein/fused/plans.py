@@ -1,18 +1,17 @@
-"""Two ways to cut a step into cache-sized pieces: by rows, or by columns for very wide particles.
+"""Two ways to cut a step into cache-sized pieces: by rows, or by columns for very wide particles."""
 
-A step has two phases, and the first writes nothing: `prepare` checks the sources and finds the middle
-distances that the bandwidth needs; `move` updates the tensors.
-"""
-
+import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, median_subset
+from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, BandwidthRule, median_bandwidth, median_subset
 from bayes_svgd.kernels.distances import near_ratio
 from bayes_svgd.stein.fused import WIDE_COLUMNS, passes
+from bayes_svgd.stein.fused.compiling import specialised
 from bayes_svgd.stein.fused.layout import (
     POSITION,
     SOURCE_POSITION,
@@ -20,6 +19,7 @@ from bayes_svgd.stein.fused.layout import (
     Array,
     Integers,
     Packed,
+    Scratch,
     Tile,
     aligned_zeros,
     new_packed,
@@ -36,18 +36,17 @@ TASK_WORK = 5_000_000
 """Multiply-adds, about 0.2 ms: a task much smaller is not worth waking a thread for."""
 MAX_COLUMN_TASKS = 16
 
-Middle = tuple[float, float]
 
+class Settings(NamedTuple):
+    """What usually stays the same from step to step."""
 
-class Step(NamedTuple):
     table: Integers
     rules: Array
-    sources: Integers
-    weights: Array
-    first_row: int
     limit: float
-    sources_move: bool
-    """Whether the sources are among the rows that move, so that their distances serve twice."""
+    code: int
+    bandwidth: BandwidthRule
+    sources_are_local: bool
+    """Whether the sources are rows of the tensors that move, so that their distances can serve twice."""
 
 
 class Plan:
@@ -61,14 +60,9 @@ class Plan:
         points = min(capacity, MEDIAN_POINTS)
         self.between_sources = aligned_zeros(self.dtype, points, padded(points, self.dtype))
         self.median_scratch = aligned_zeros(self.dtype, 2, padded(points * points // 2 + 64, self.dtype))
-        self.sq_dist = self.no_distances = aligned_zeros(self.dtype, 0, 1)
-        """r^2 from each moving row to each source, if `prepare` came by it."""
 
-    def prepare(self, step: Step, median: bool) -> tuple[bool, Middle]:
-        """Whether all sources are within the limit; and, if `median`, their two middle values of r^2."""
-        raise NotImplementedError
-
-    def move(self, step: Step, code: int, h: float) -> None:
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
+        """Move rows `first_row` onwards; or return False, having written nothing, if a source is unusable."""
         raise NotImplementedError
 
 
@@ -78,51 +72,57 @@ class ByRows(Plan):
     def __init__(self, dtype: torch.dtype, num_rows: int, capacity: int, width: int) -> None:
         super().__init__(dtype, num_rows, capacity, width)
         self.window = (0, width)
-        self.packed = self.subset = new_packed(self.dtype, capacity, width)
-        if capacity > MEDIAN_POINTS:
-            self.subset = new_packed(self.dtype, MEDIAN_POINTS, width)
+        packed = new_packed(self.dtype, capacity, width)
+        subset = new_packed(self.dtype, MEDIAN_POINTS, width) if capacity > MEDIAN_POINTS else packed
         self.tiles = [new_tile(self.dtype, width)]
-
-    def prepare(self, step: Step, median: bool) -> tuple[bool, Middle]:
-        table, sources, window = step.table, step.sources, self.window
-        usable = passes.pack(self.packed, table, sources, window, step.limit, True)
-        self.sq_dist = self.no_distances
-        if not median:
-            return usable, (0.0, 0.0)
-        if self.subset is not self.packed:
-            sources = sources[median_subset(len(sources))]
-            passes.pack(self.subset, table, sources, window, step.limit, True)
-        between, points = self.between_sources, len(sources)
-        between.fill(0)
-        passes.add_distances(
-            between, self.tiles[0], self.subset, points, table, SOURCE_POSITION, sources, window, self.near
-        )
-        if step.sources_move and points == len(self.all_rows):
-            self.sq_dist = between
-        return usable, middle_values(between, points, self.median_scratch)
-
-    def move(self, step: Step, code: int, h: float) -> None:
-        passes.weigh(self.packed, step.weights, self.width, code, h)
-        rows, count = self.all_rows[step.first_row :], len(step.sources)
+        self.scratch = Scratch(self.tiles[0], packed, subset, self.between_sources, self.median_scratch)
         # The kernel function costs about as much as 16 columns, and the step rule as 16 sources.
-        work_per_row = (count + 16) * (self.width + 16)
-        threads = torch.get_num_threads() if len(rows) * work_per_row > 4 * TASK_WORK else 1
-        if threads == 1:
-            return self._move_rows(step, code, h, self.tiles[0], rows, self.sq_dist)
+        self.work_per_row = (capacity + 16) * (width + 16)
+        self._step_by_rows: Callable[..., float] | None = None
+
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
+        table, rules, limit, code, bandwidth, sources_are_local = settings
+        rows = self.all_rows[first_row:] if first_row else self.all_rows
+        threads = torch.get_num_threads() if len(rows) * self.work_per_row > 4 * TASK_WORK else 1
+        arguments = (
+            self.scratch,
+            table,
+            rules,
+            sources,
+            sources[median_subset(len(sources))] if len(sources) > MEDIAN_POINTS else sources,
+            weights,
+            rows if threads == 1 else rows[:0],
+            self.window,
+            limit,
+            self.near,
+            code,
+            bandwidth,
+            sources_are_local and len(sources) == len(self.all_rows),
+        )
+        if self._step_by_rows is None:
+            self._step_by_rows = specialised(passes.step_by_rows, arguments)
+        h = self._step_by_rows(*arguments)
+        if threads > 1 and h != 0:
+            self._move_on_threads(settings, len(sources), rows, h, threads)
+        return h != 0
+
+    def _move_on_threads(
+        self, settings: Settings, count: int, rows: Integers, h: float, threads: int
+    ) -> None:
+        table, rules, _, code, *_ = settings
+        packed, no_distances = self.scratch.packed, self.between_sources[:0]
         while len(self.tiles) < threads:
             self.tiles.append(new_tile(self.dtype, self.width))
-        share = max(TASK_WORK // work_per_row, len(rows) // (16 * threads))
+        share = max(TASK_WORK // self.work_per_row, len(rows) // (16 * threads))
         share = (share // TILE_ROWS + 1) * TILE_ROWS
 
         def task(index: int, thread: int) -> None:
-            mine = slice(index * share, (index + 1) * share)
-            self._move_rows(step, code, h, self.tiles[thread], rows[mine], self.sq_dist[mine])
+            tile, mine = self.tiles[thread], rows[index * share : (index + 1) * share]
+            passes.move(
+                tile, packed, count, table, rules, mine, self.window, self.near, code, h, no_distances
+            )
 
         run_tasks(task, -(-len(rows) // share), threads)
-
-    def _move_rows(self, step: Step, code: int, h: float, tile: Tile, rows: Integers, sq_dist: Array) -> None:
-        table, rules, count = step.table, step.rules, len(step.sources)
-        passes.move(tile, self.packed, count, table, rules, rows, self.window, self.near, code, h, sq_dist)
 
 
 class ByColumns(Plan):
@@ -145,7 +145,7 @@ class ByColumns(Plan):
         return threads
 
     def _distances(
-        self, step: Step, field: np.int64, rows: Integers, sources: Integers
+        self, settings: Settings, field: np.int64, rows: Integers, sources: Integers
     ) -> tuple[bool, Array]:
         parts = np.zeros((len(self.spans), len(rows), padded(len(sources), self.dtype)), self.dtype)
         usable = [True] * len(self.spans)
@@ -153,36 +153,46 @@ class ByColumns(Plan):
         def task(index: int, thread: int) -> None:
             (tile, packed), span = self.scratch[thread], self.spans[index]
             usable[index] = passes.add_distances_by_windows(
-                parts[index], tile, packed, sources, step.table, field, rows, span, step.limit, self.near
+                parts[index],
+                tile,
+                packed,
+                sources,
+                settings.table,
+                field,
+                rows,
+                span,
+                settings.limit,
+                self.near,
             )
 
         run_tasks(task, len(self.spans), self._threads())
         with np.errstate(all="ignore"):
             return all(usable), parts.sum(0)
 
-    def prepare(self, step: Step, median: bool) -> tuple[bool, Middle]:
-        usable, self.sq_dist = self._distances(step, POSITION, self.all_rows[step.first_row :], step.sources)
-        if not median:
-            return usable, (0.0, 0.0)
-        chosen = median_subset(len(step.sources))
-        rows, between = step.sources[chosen], self.between_sources
-        if step.sources_move:
-            between[: len(rows), : len(rows)] = self.sq_dist[np.ix_(rows, chosen)]
-        else:
-            between = self._distances(step, SOURCE_POSITION, rows, rows)[1]
-        return usable, middle_values(between, len(rows), self.median_scratch)
-
-    def move(self, step: Step, code: int, h: float) -> None:
-        table, rules, sources, weights, first_row, *_ = step
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
+        table, rules, limit, code, bandwidth, sources_are_local = settings
         rows = self.all_rows[first_row:]
+        usable, sq_dist = self._distances(settings, POSITION, rows, sources)
+        if not usable and limit < math.inf:
+            return False
+        h = bandwidth.fixed
+        if h == 0:
+            chosen = median_subset(len(sources))
+            points, between = sources[chosen], self.between_sources
+            if sources_are_local and first_row == 0:
+                between[: len(points), : len(points)] = sq_dist[np.ix_(points, chosen)]
+            else:
+                between = self._distances(settings, SOURCE_POSITION, points, points)[1]
+            h = median_bandwidth(middle_values(between, len(points), self.median_scratch), bandwidth)
 
         def task(index: int, thread: int) -> None:
             (tile, packed), span = self.scratch[thread], self.spans[index]
             passes.move_by_windows(
-                tile, packed, sources, weights, table, rules, rows, span, self.near, code, h, self.sq_dist
+                tile, packed, sources, weights, table, rules, rows, span, self.near, code, h, sq_dist
             )
 
         run_tasks(task, len(self.spans), self._threads())
+        return True
 
 
 def new_plan(dtype: torch.dtype, num_rows: int, capacity: int, width: int) -> Plan:

@@ -1,9 +1,31 @@
-"""Sharing a large step among threads that sleep, not spin, when idle."""
+"""Sharing a large step among threads."""
 
+import ctypes
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from itertools import count
+from typing import Any
+
+import torch
+
+_CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+@cache
+def _openmp_parallel() -> Any:
+    """The entry to torch's own OpenMP threads, or None where its runtime does not export one.
+
+    They spin for a while after each torch operation, so threads of our own would have to fight them for
+    the cores, just when the step follows a backward pass.
+    """
+    try:
+        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = (_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return function
 
 
 @cache
@@ -11,28 +33,44 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="bayes_svgd")
 
 
+_forked = False
+
+
+def _after_fork() -> None:
+    # Threads do not survive a fork, and OpenMP would wait for them for ever.
+    global _forked
+    _forked = True
+    _pool.cache_clear()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def run_tasks(task: Callable[[int, int], None], tasks: int, threads: int) -> None:
-    """Call `task(index, thread)` for each index below `tasks`.
+    """Call `task(index, thread)` for each index below `tasks`; each thread takes the next free one.
 
-    The caller works too and every thread takes the next free task, so a thread that gets no core
-    holds up at most the one task it began.
+    It returns or raises only once no task is running, since they write through raw addresses.
     """
-    indices = iter(range(tasks))
+    threads = min(threads, tasks)
+    indices, numbers = iter(range(tasks)), count()
+    errors: list[BaseException] = []
 
-    def work(thread: int) -> None:
-        for index in indices:
-            task(index, thread)
+    def work(_: object = None) -> None:
+        try:
+            thread = next(numbers)
+            for index in indices:
+                task(index, thread)
+        except BaseException as error:  # ctypes would swallow it, Ctrl-C included
+            errors.append(error)
 
-    helpers = [_pool().submit(work, thread) for thread in range(1, min(threads, tasks))]
-    try:
-        work(0)
-    finally:
-        # Also on Ctrl-C: the tasks write through raw addresses, which must outlive them.
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+    if threads > 1 and not _forked and (parallel := _openmp_parallel()):
+        parallel(_CALLBACK(work), None, threads, 0)
+        if not errors:
+            work()  # nothing is left, unless Ctrl-C struck before the `try`
+    else:
+        helpers = [_pool().submit(work) for _ in range(threads - 1)]
+        work()
+        wait([helper for helper in helpers if not helper.cancel()])
+    if errors:
+        raise errors[0]
