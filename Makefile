@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/core.installed
-	$(BIN)/bayes-svgd train --out runs/demo --overwrite
+	$(BIN)/bayes-svgd train
 
 # One thread a worker: torch's thread pools slow each other down badly when they share cores.
 test: $(VENV)/test.installed
