@@ -16,9 +16,10 @@ def test_the_timed_loop_samples_a_standard_gaussian():
     assert x.var().item() == pytest.approx(1, abs=0.1)
 
 
-def test_a_measurement_comes_back_from_its_own_process():
+@pytest.mark.parametrize("library", [benchmark.OURS, *benchmark.PEERS])
+def test_a_measurement_comes_back_from_its_own_process(library):
     config = benchmark.BenchmarkConfig(seconds=0.01, rounds=1)
-    (result,) = benchmark.take_turns(config, [("bayes_svgd", "fixed")], 10, 2)
+    (result,) = benchmark.take_turns(config, [(library, "median")], 10, 2)
     assert len(result["times"]) >= 5
     assert min(result["times"]) > 0 and result["first_step"] > 0
 

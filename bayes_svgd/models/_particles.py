@@ -14,7 +14,7 @@ def as_index(particles: Particles) -> slice | Tensor | None:
     if particles is None or isinstance(particles, slice):
         return particles
     index = particles
-    if isinstance(particles, list | tuple | range):
+    if isinstance(particles, (list, tuple, range)):
         index = torch.as_tensor(particles) if particles else torch.zeros(0, dtype=torch.long)
     if not isinstance(index, Tensor) or index.dim() != 1 or index.is_floating_point():
         shown = f"a {index.dtype} tensor of shape {list(index.shape)}" if torch.is_tensor(index) else index
@@ -29,7 +29,7 @@ def take(values: Tensor, particles: Particles) -> Tensor:
     """The chosen rows of `values`."""
     if particles is None:
         return values
-    return values[particles if isinstance(particles, slice | Tensor) else list(particles)]
+    return values[particles if isinstance(particles, (slice, Tensor)) else list(particles)]
 
 
 def at_least_float32(values: Tensor) -> Tensor:
