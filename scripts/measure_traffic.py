@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
 import bayes_svgd as bs
+from bayes_svgd.training.ranks import join_ranks
 
 FEATURES, BATCH_SIZE, STEPS = 54, 40, 50
 
@@ -30,7 +31,6 @@ def bytes_a_step(opt: bs.SVGD | bs.GBSVGD, model: Callable[..., torch.Tensor]) -
 
 
 def main() -> None:
-    dist.init_process_group("gloo")
     rank, ranks, everyone = dist.get_rank(), dist.get_world_size(), dist.group.WORLD
     torch.manual_seed(rank)
     lines = [
@@ -50,8 +50,10 @@ def main() -> None:
         lines.append(f"| {n:,} | " + " | ".join(f"{figure:,.0f}" for figure in figures) + " |")
     if rank == 0:
         print("\n".join(lines))
-    dist.destroy_process_group()
 
 
 if __name__ == "__main__":
-    main()
+    with join_ranks() as job:
+        if job.size == 1:
+            raise SystemExit("Traffic needs several processes: start this with torchrun --nproc-per-node 2.")
+        main()

@@ -87,3 +87,10 @@ def _child(flags, number, at_step, at_file_event, threads):
 
         sys.addaudithook(watch)
     sys.exit(train(*flags))
+
+
+# A gloo thread that is still alive at exit aborts the process now and then. Only Linux lists them here.
+ASSERT_NO_GLOO_THREADS = """
+import pathlib
+assert not [name for name in pathlib.Path("/proc/self/task").glob("*/comm") if "gloo" in name.read_text()]
+"""

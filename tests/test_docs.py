@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from run_helpers import ASSERT_NO_GLOO_THREADS
 
 import bayes_svgd as bs
 
@@ -54,7 +55,9 @@ def test_the_examples_for_several_machines_run_under_torchrun(tmp_path):
     blocks = re.findall(
         r"^```python\n(.*?)^```", (ROOT / "docs/several-machines.md").read_text(), re.M | re.S
     )
-    (tmp_path / "example.py").write_text("\n".join([*blocks, "assert everyone.shape == (201, 5)"]))
+    (tmp_path / "example.py").write_text(
+        "\n".join([*blocks, "assert everyone.shape == (201, 5)", ASSERT_NO_GLOO_THREADS])
+    )
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     on_a_free_port = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     subprocess.run([*torchrun, *on_a_free_port, "example.py"], cwd=tmp_path, check=True, timeout=300)

@@ -1,5 +1,7 @@
 """The processes that torchrun started, and the little they must tell each other outside a step."""
 
+import gc
+import importlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -56,8 +58,12 @@ def join_ranks() -> Iterator[Ranks]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
         yield ALONE
         return
+    # gloo's threads end only with the last reference to the group, and one that outlives the interpreter can
+    # abort a finished run. This module, which DDP imports, keeps the group if one exists by then.
+    importlib.import_module("torch.distributed.nn")
     dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
+        gc.collect()  # DDP holds the group in a reference cycle
         dist.destroy_process_group()

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 import torch
-from run_helpers import results, train, write_made_up_covertype
+from run_helpers import ASSERT_NO_GLOO_THREADS, results, train, write_made_up_covertype
 
 SCRIPT = Path(__file__).parents[2] / "scripts/train_covertype.py"
 
 
-def start(*flags):
+def start(*flags, script=SCRIPT):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -23,7 +23,7 @@ def start(*flags):
     address = ["--master-addr", "127.0.0.1", "--master-port", port]
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     return subprocess.Popen(
-        [*map(str, [*launcher, *address, SCRIPT, "--no-progress", *flags])],
+        [*map(str, [*launcher, *address, script, "--no-progress", *flags])],
         env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -65,3 +65,13 @@ def test_two_ranks_stopped_and_resumed_match_one_process(tmp_path, parallel, cap
 
     assert train(*flags, "--out", tmp_path / "one") == 0
     torch.testing.assert_close(results(two), results(tmp_path / "one"), rtol=1e-7, atol=1e-9)
+
+
+def test_no_thread_of_the_group_outlives_a_run(tmp_path):
+    script = tmp_path / "run.py"
+    command = "import sys\nfrom bayes_svgd.cli import main\nassert main(['train', *sys.argv[1:]]) == 0"
+    script.write_text(command + ASSERT_NO_GLOO_THREADS)
+    data = write_made_up_covertype(tmp_path / "covtype.data")
+    job = start("--data", data, "--steps", 5, "--out", tmp_path / "run", script=script)
+    printed = output_of(job)
+    assert job.returncode == 0, printed

@@ -1,8 +1,10 @@
 import copy
+import gc
 from datetime import timedelta
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # before the group exists; see training.ranks.join_ranks
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
@@ -22,6 +24,12 @@ def networks():
 def check_rank(rank, store):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=60), 2, rank)
+    check_gradients(rank)
+    gc.collect()
+    dist.destroy_process_group()
+
+
+def check_gradients(rank):
     torch.manual_seed(0)
     inputs, targets = torch.randn(12, 3).double(), torch.randint(2, (12,)).double()
     torch.manual_seed(rank)
@@ -35,7 +43,6 @@ def check_rank(rank, store):
                 alone.potential(inputs, targets, index).sum(), [*alone.parameters()]
             )
             torch.testing.assert_close(tuple(p.grad for p in model.parameters()), expected)
-    dist.destroy_process_group()
 
 
 def test_two_ranks_on_half_the_rows_each_get_the_gradient_of_one_process(tmp_path):
