@@ -6,6 +6,8 @@ It is accurate where rows far outnumber coefficients, as on Covertype.
 import torch
 from torch import Tensor
 
+from bayes_svgd.models.linear import with_intercept
+
 _BLOCK_ROWS = 8192
 _MAX_NEWTON_STEPS = 200
 
@@ -24,7 +26,7 @@ def laplace_approximation(
     for _ in range(_MAX_NEWTON_STEPS):
         gradient, hessian = alpha * weights, alpha * identity
         for block, block_labels in zip(inputs.split(_BLOCK_ROWS), labels.split(_BLOCK_ROWS), strict=True):
-            design = _with_intercept(block)
+            design = with_intercept(block.cpu(), torch.float64)
             probability = torch.sigmoid(design @ weights)
             gradient += design.T @ (probability - block_labels.cpu())
             hessian += design.T @ (design * (probability * (1 - probability))[:, None])
@@ -40,11 +42,7 @@ def laplace_approximation(
 
 def logit_sd_ratio(coefficients: Tensor, covariance: Tensor, inputs: Tensor) -> float:
     """Median over `inputs` of: the logit's sd under the particles `[n, D + 1]` / under `covariance`."""
-    design = _with_intercept(inputs)
+    design = with_intercept(inputs.cpu(), torch.float64)
     sampled = torch.cov(coefficients.double().cpu().T, correction=0)
     variances = [((design @ matrix) * design).sum(1) for matrix in (sampled, covariance)]
     return float((variances[0] / variances[1]).median().sqrt())
-
-
-def _with_intercept(inputs: Tensor) -> Tensor:
-    return torch.nn.functional.pad(inputs.cpu().double(), (0, 1), value=1.0)

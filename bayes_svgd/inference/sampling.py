@@ -1,6 +1,5 @@
 """`sample`: choose a sampler, run it to convergence, and say so if it did not get there."""
 
-import numbers
 import warnings
 
 import torch
@@ -63,9 +62,7 @@ def sample(
     checks.one_of("method", method, ("auto", *_DEFAULT_STEPS))
     if steps is not None:
         steps = checks.positive_int("steps", steps)
-    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
-        raise ValueError(f"seed must be a whole number or None, got {seed!r}.")
-    seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else int(seed) % 2**63
+    seed = checks.seed_or_draw(seed)
 
     hidden = None if progress is None else not progress
     with torch.inference_mode(False), torch.no_grad():

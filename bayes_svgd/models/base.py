@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from bayes_svgd.diagnostics.calibration import check_level
 from bayes_svgd.models._checks import check_count
 from bayes_svgd.models._particles import MarkedModule, Particles, as_index, at_least_float32
 from bayes_svgd.models.likelihoods import ClassLikelihood, Likelihood
@@ -53,8 +54,7 @@ class ParticleModel(MarkedModule):
         Like `predict_proba` and `log_likelihood`, it runs in eval mode, without gradients, on `block_rows`
         rows at a time.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1 (0.9 for a 90% interval), got {level!r}.")
+        check_level(level)
         likelihood = self._require_likelihood()
         return concatenate(
             self._map_blocks(

@@ -1,7 +1,6 @@
 """What makes every sampler a real `torch.optim.Optimizer`."""
 
 import copy
-import numbers
 import warnings
 from typing import Any, ClassVar
 
@@ -57,8 +56,6 @@ class Sampler(LeanOptimizer):
     ) -> None:
         if isinstance(params, torch.nn.Module):
             raise TypeError("Pass model.parameters(), not the model. An ordinary one needs ParticleModule.")
-        if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
-            raise ValueError(f"seed must be a whole number or None, got {seed!r}.")
         checks.learning_rate(lr)
         self._output = checks.one_of("output", output, ("last", "random"))
         self._num_steps = None if num_steps is None else checks.positive_int("num_steps", num_steps)
@@ -87,7 +84,7 @@ class Sampler(LeanOptimizer):
                 stacklevel=3,
             )
 
-        self._seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else int(seed) % 2**63
+        self._seed = checks.seed_or_draw(seed)
         self._seed_needs_sync = sync_seed or self._shard is not None
         self._steps_taken = 0
         self._shared: dict[str, Any] = {}

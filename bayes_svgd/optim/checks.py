@@ -42,6 +42,13 @@ def positive_int(name: str, value: object) -> int:
     return int(value)
 
 
+def seed_or_draw(seed: int | None) -> int:
+    """`seed` as a number that torch's generators take; for None, a draw from the global one."""
+    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
+        raise ValueError(f"seed must be a whole number or None, got {seed!r}.")
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else int(seed) % 2**63
+
+
 def one_of(name: str, value: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
