@@ -6,6 +6,8 @@ The names here are the public API. Each loads on first use, so importing the pac
 import importlib
 from typing import TYPE_CHECKING
 
+from bayes_svgd._core.moved import answer_to_old_names as _answer_to_old_names
+
 if TYPE_CHECKING:
     from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
     from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
@@ -75,6 +77,10 @@ __all__ = [
     "uniform_ball",
     "vp_budget",
 ]
+
+__version__ = "0.2.0.dev0"
+
+_answer_to_old_names()
 
 if not TYPE_CHECKING:
 

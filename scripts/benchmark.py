@@ -18,7 +18,7 @@ from typing import Any, Literal, get_args
 from benchmarks.measuring import with_spread
 
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import option, parse_config
+from bayes_svgd.cli.config import option, parse_config
 
 Section = Literal["peers", "overhead", "median", "matmul", "scaling", "wide", "contention", "startup"]
 OURS = "bayes_svgd"

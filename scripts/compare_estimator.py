@@ -15,7 +15,7 @@ from sklearn import datasets
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import option, parse_config
+from bayes_svgd.cli.config import option, parse_config
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from paper.common import markdown
-from paper.sweep import Run, Sweep, write_text
+from common.markdown import markdown
+from common.sweep import Run, Sweep
 from posteriors.contestants import CONTESTANTS, standard_start
 from posteriors.models import MODELS, Arrays, Model
 from posteriors.references import PUBLISHED, reference
@@ -22,7 +22,8 @@ from posteriors.shapes import SHAPES
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import option, parse_config
+from bayes_svgd.cli.config import option, parse_config
+from bayes_svgd.training.archive import write_text
 
 PARTICLES = 100
 DTYPES = {"float32": torch.float32, "float64": torch.float64}

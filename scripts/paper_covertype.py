@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from paper.common import CONFIGS
+from common.runs import CONFIGS
 from paper.race import Problem, RaceConfig, race
 from paper.race_report import Goal
 from torch import Tensor
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import ConfigError, option, parse_config
-from bayes_svgd.data.cache import file_digest
-from bayes_svgd.data.covertype import load_covertype
-from bayes_svgd.data.loader import BatchLoader
+from bayes_svgd.cli.config import ConfigError, option, parse_config
+from bayes_svgd.datasets.covertype import load_covertype
+from bayes_svgd.training.loader import BatchLoader
+from bayes_svgd.training.run_folder import file_digest
 
 Rows = tuple[Tensor, ...]  # inputs and targets
 

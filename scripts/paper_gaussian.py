@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from paper.common import CONFIGS, on_batch, standard_gaussian
+from common.runs import CONFIGS
 from paper.race import Problem, RaceConfig, race
 from paper.race_report import Goal
+from paper.shared import on_batch, standard_gaussian
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import option, parse_config
+from bayes_svgd.cli.config import option, parse_config
 
 
 @dataclass(frozen=True, kw_only=True)

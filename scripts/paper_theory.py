@@ -11,22 +11,25 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from paper import common, theory_report
-from paper.common import Sampler
-from paper.sweep import Run, Sweep, write_text
+from common.runs import CONFIGS, start_run
+from common.sweep import Run, Sweep
+from paper import shared, theory_report
+from paper.shared import Sampler
 from torch import Tensor
 from tqdm import tqdm
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import ConfigError, option, parse_config, to_yaml
+from bayes_svgd.cli.config import ConfigError, option, parse_config, to_yaml
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training.archive import write_text
+from bayes_svgd.training.samplers import new_sampler, rows_needed
 
 
 def quadratic(x: Tensor) -> Tensor:
     """N(m, I) with |m| = 1: as far as |grad F(0)| <= sqrt(L) allows. At m = 0 the start is nearly right."""
-    return common.standard_gaussian(x - x.shape[-1] ** -0.5)
+    return shared.standard_gaussian(x - x.shape[-1] ** -0.5)
 
 
 def hyperbolic(x: Tensor) -> Tensor:
@@ -59,8 +62,8 @@ class TheoryConfig:
     seed: int = option(0, "seed of the first run", minimum=0)
 
     def __post_init__(self) -> None:
-        common.require_distinct(self, "grid")
-        common.require_distinct(self, "vp_particles", "gb_particles", "budgets", at_least=2)
+        shared.require_distinct(self, "grid")
+        shared.require_distinct(self, "vp_particles", "gb_particles", "budgets", at_least=2)
         if max(self.budgets) >= self.fixed_particles:
             raise ConfigError(
                 f"GB-SVGD's theorem needs n > KT: raise fixed_particles ({self.fixed_particles}) "
@@ -113,14 +116,21 @@ def run_once(config: TheoryConfig, point: Point, constant: float, seed: int) -> 
     Against n it is the V statistic, that of the empirical measure. Against KT it is the U statistic,
     unbiased for that of the law from which VP-SVGD's real particles are independent draws.
     """
-    common.start_run(seed)
+    start_run(seed)
     potential, alpha = TARGETS[point.target]
     kernel = bs.RBF(config.bandwidth)
     lr = constant * bs.paper_step_size(point.batch_size, config.dim, point.steps, alpha)
-    count = common.rows_needed(point.sampler, point.particles, point.batch_size, point.steps)
+    count = rows_needed(point.sampler, point.particles, point.batch_size, point.steps)
     rows = bs.uniform_ball(count, config.dim).requires_grad_()
-    optimizer = common.make_sampler(
-        point.sampler, rows, point.batch_size, point.steps, lr=lr, kernel=kernel, step_rule="sgd", seed=seed
+    optimizer = new_sampler(
+        point.sampler,
+        [rows],
+        sources=point.batch_size,
+        steps=point.steps,
+        lr=lr,
+        kernel=kernel,
+        step_rule="sgd",
+        seed=seed,
     )
     weights, snapshots = output_steps(point.steps, seed), {}
 
@@ -129,7 +139,7 @@ def run_once(config: TheoryConfig, point: Point, constant: float, seed: int) -> 
 
     try:
         train(
-            common.on_batch(potential, rows),
+            shared.on_batch(potential, rows),
             optimizer,
             None,
             max(weights),
@@ -172,17 +182,17 @@ def up_to_first_rise(
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    default_file = common.CONFIGS / "paper_theory.yaml"
+    default_file = CONFIGS / "paper_theory.yaml"
     config = parse_config(TheoryConfig, argv, default_file=default_file, description=__doc__)
     sweep = Sweep(config.out / "runs.json", {"dim": config.dim, "bandwidth": config.bandwidth})
     seeds = range(config.seed, config.seed + config.runs)
     search_seeds = range(
-        common.SEARCH_SEED + config.seed, common.SEARCH_SEED + config.seed + config.search_runs
+        shared.SEARCH_SEED + config.seed, shared.SEARCH_SEED + config.seed + config.search_runs
     )
     curves = [
         curve(config, target, sampler, against)
         for target in TARGETS
-        for sampler in common.SAMPLERS[1:]
+        for sampler in shared.SAMPLERS[1:]
         for against in ("n", "KT")
     ]
     searched: list[pd.DataFrame] = []
@@ -193,8 +203,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         trials = up_to_first_rise(
             functools.partial(measure, config, sweep, middle, search_seeds), config.grid
         )
-        what = f"{common.LABELS[middle.sampler]} ({middle.target}, against {middle.against})"
-        best = common.best_of_grid({c: (runs["ksd_squared"].mean(),) for c, runs in trials.items()}, what)
+        what = f"{shared.LABELS[middle.sampler]} ({middle.target}, against {middle.against})"
+        best = shared.best_of_grid({c: (runs["ksd_squared"].mean(),) for c, runs in trials.items()}, what)
         searched += trials.values()
         measured += [measure(config, sweep, point, seeds, best) for point in points]
 

@@ -6,15 +6,17 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
+from common.markdown import markdown
+from common.runs import CONFIGS
+from common.sweep import Run, Sweep
 from networks.digits import LABELS, Method, MnistConfig, fit, load_digits, rotate, step_milliseconds
-from paper.common import CONFIGS, markdown
-from paper.sweep import Run, Sweep, write_text
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import ConfigError, parse_config, to_yaml
-from bayes_svgd.data.datasets import Split
+from bayes_svgd.cli.config import ConfigError, parse_config, to_yaml
+from bayes_svgd.datasets.splits import Split
 from bayes_svgd.diagnostics import plots
+from bayes_svgd.training.archive import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

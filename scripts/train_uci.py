@@ -6,16 +6,17 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
+from common.runs import CONFIGS
+from common.sweep import Run, Sweep
 from networks import regression_report
 from networks.regression import Recipe, UciConfig, fit_and_score, recipes, split_table
-from paper.common import CONFIGS
-from paper.sweep import Run, Sweep, write_text
 from tqdm import tqdm
 
 from bayes_svgd.cli import report_errors
-from bayes_svgd.config import ConfigError, parse_config, to_yaml
-from bayes_svgd.data.reading import read_numbers
+from bayes_svgd.cli.config import ConfigError, parse_config, to_yaml
 from bayes_svgd.diagnostics import plots
+from bayes_svgd.tables.reading import read_numbers
+from bayes_svgd.training.archive import write_text
 
 # What a stored run depends on beyond its split and recipe, which can both be added to later.
 SHARED = (

@@ -15,35 +15,47 @@ import bayes_svgd as bs
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"cli", "config", "__main__"},
-    {"estimators", "training", "inference"},
-    {"models", "data", "diagnostics"},
+    {"cli"},
+    {"estimators"},
+    {"training", "inference"},
+    {"models", "datasets", "tables", "diagnostics"},
     {"optim"},
     {"stein"},
     {"kernels"},
-    {"_files"},
+    {"_core", "__version__"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        names = []
+def imported_names(source):
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: use absolute imports"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            assert node.level == 0, "use absolute imports"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
-            names = [alias.name for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("bayes_svgd."))
+            yield from (alias.name for alias in node.names)
+
+
+def imported_depths(source):
+    """The package itself, and a public name taken from it, reach every layer."""
+    paths = [name.split(".") for name in imported_names(source)]
+    return [DEPTH.get(path[1], -1) if path[1:] else -1 for path in paths if path[0] == "bayes_svgd"]
 
 
 def test_imports_point_down_the_layers():
+    assert imported_depths("import bayes_svgd as bs; from bayes_svgd import SVGD, cli") == [-1, -1, 0]
     package = ROOT / "bayes_svgd"
-    for path in package.rglob("*.py"):
-        part = path.relative_to(package).parts[0].removesuffix(".py")
-        for imported in imported_parts(path) if part != "__init__" else ():
-            assert DEPTH[imported] >= DEPTH[part], f"{path} imports {imported}"
-            assert not (part in LAYERS[2] and imported == "optim"), f"{path} knows an optimizer"
+    for path in package.glob("*/**/*.py"):
+        part = path.relative_to(package).parts[0]
+        for depth in imported_depths(path.read_text()):
+            assert depth >= DEPTH[part], f"{path} imports from a layer above it"
+            assert (DEPTH[part], depth) != (DEPTH["models"], DEPTH["optim"]), f"{path} knows an optimizer"
+
+
+def test_no_file_name_has_an_underscore_in_front_and_no_script_imports_a_private_name():
+    assert list((ROOT / "bayes_svgd").rglob("_[!_]*.py")) == []
+    for path in (ROOT / "scripts").rglob("*.py"):
+        assert [name for name in imported_names(path.read_text()) if "._" in name] == [], path
 
 
 def test_every_public_name_resolves_and_is_documented():

@@ -2,10 +2,10 @@
 
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
+from bayes_svgd import __version__
+from bayes_svgd.cli.config import ConfigError
 from bayes_svgd.cli.errors import report_errors
-from bayes_svgd.config import ConfigError
 
 USAGE = """\
 usage: bayes-svgd train|predict [flags]
@@ -37,6 +37,6 @@ def _dispatch(argv: Sequence[str]) -> None:
     elif command in ("-h", "--help"):
         print(USAGE)
     elif command == "--version":
-        print(f"bayes-svgd {version('bayes_svgd')}")
+        print(f"bayes-svgd {__version__}")
     else:
         raise ConfigError(f"Unknown command {command!r}: choose train or predict.")

@@ -1,19 +1,22 @@
 """Bayesian logistic regression on Covertype or the breast cancer set, from data to results."""
 
+import dataclasses
+import os
 import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from bayes_svgd.cli.laplace import laplace_approximation, logit_sd_ratio
+from bayes_svgd.cli.config import ConfigError
 from bayes_svgd.cli.presets import DEMO, PresetConfig, warn_of_unused
-from bayes_svgd.cli.sampling import Sampling, new_model, usable_device
-from bayes_svgd.data.breast_cancer import load_breast_cancer
-from bayes_svgd.data.covertype import load_covertype
+from bayes_svgd.datasets.breast_cancer import load_breast_cancer
+from bayes_svgd.datasets.covertype import load_covertype
 from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
 from bayes_svgd.training import Callback, TrainState, train
 from bayes_svgd.training.ranks import Ranks
+from bayes_svgd.training.replica import Recipe, Replica, new_model
 from bayes_svgd.training.run_folder import RunFolder
 
 CURVE_ROWS = 10_000  # of the shuffled test rows; the final metrics use them all
@@ -51,8 +54,9 @@ class LearningCurve:
 def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
     """Train, evaluate and write the results. Every rank calls it; the first one writes."""
     training, test = _load(config)
-    curve = LearningCurve(new_model(config, training[0], config.particles), test)
-    sampling = Sampling(config, *training, ranks)
+    recipe = Recipe(**{field.name: getattr(config, field.name) for field in dataclasses.fields(Recipe)})
+    curve = LearningCurve(new_model(recipe, training[0], config.particles), test)
+    replica = Replica(recipe, *training, ranks)
     ranks.on_first(lambda: folder.begin(*training))
     if ranks.is_first:
         warn_of_unused(config)
@@ -62,20 +66,20 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
             f"{config.sampler} with {config.particles} particles",
             flush=True,
         )
-    state = _train(config, folder, ranks, sampling, curve)
-    particles = sampling.particles()
+    state = _train(config, folder, ranks, replica, curve)
+    particles = replica.particles()
     counts = ranks.gather(state.gradient_evaluations)
 
     def report() -> None:
         metrics: dict[str, Any] = curve.score(particles) | {
             "train_seconds": state.seconds,
-            "gradient_evaluations": sum(counts) if sampling.shares_particles else counts[0],
+            "gradient_evaluations": sum(counts) if replica.shares_particles else counts[0],
             "steps": state.step,
         }
         if config.sampler == "whitened":
-            metrics["converged"] = bool(sampling.optimizer.converged)
+            metrics["converged"] = bool(replica.optimizer.converged)
         if config.laplace_check:
-            prior = sampling.model.prior_shape, sampling.model.prior_rate
+            prior = replica.model.prior_shape, replica.model.prior_rate
             _, covariance = laplace_approximation(*training, *prior)
             metrics["logit_sd_ratio"] = logit_sd_ratio(particles[:, :-1], covariance, test[0])
         _write(config, folder, particles, curve, metrics)
@@ -83,8 +87,23 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
     ranks.on_first(report)
 
 
+def _usable_device(config: PresetConfig) -> torch.device:
+    """The configured device; under torchrun, plain "cuda" means this process's own GPU."""
+    try:
+        device = torch.device(config.device)
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.zeros(1, device=device).item()
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise ConfigError(f"Cannot use device {config.device!r} ({cause}). Try --device cpu.") from error
+    return device
+
+
 def _load(config: PresetConfig) -> tuple[Data, Data]:
-    device, dtype = usable_device(config), getattr(torch, config.dtype)
+    device, dtype = _usable_device(config), getattr(torch, config.dtype)
     if config.preset == DEMO:
         split = load_breast_cancer(seed=config.seed, dtype=dtype)
     else:
@@ -94,28 +113,28 @@ def _load(config: PresetConfig) -> tuple[Data, Data]:
 
 
 def _train(
-    config: PresetConfig, folder: RunFolder, ranks: Ranks, sampling: Sampling, curve: LearningCurve
+    config: PresetConfig, folder: RunFolder, ranks: Ranks, replica: Replica, curve: LearningCurve
 ) -> TrainState:
     def evaluate(state: TrainState) -> None:
-        particles = sampling.particles()
+        particles = replica.particles()
         if ranks.is_first:
             curve.add(state.step, particles)
 
     parts = {
-        "model": sampling.model,
-        "optimizer": sampling.optimizer,
-        "scheduler": sampling.scheduler,
-        "batches": sampling.batches,
+        "model": replica.model,
+        "optimizer": replica.optimizer,
+        "scheduler": replica.scheduler,
+        "batches": replica.batches,
         "curve": curve,
     }
     with folder.checkpoint(config.checkpoint_every, ranks).resuming(parts, config.steps) as (state, saving):
         return train(
-            sampling.potential,
-            sampling.optimizer,
-            sampling.batches,
+            replica.potential,
+            replica.optimizer,
+            replica.batches,
             config.steps,
             callbacks=[Callback(evaluate, max(1, config.steps // config.evaluations)), saving],
-            scheduler=sampling.scheduler,
+            scheduler=replica.scheduler,
             state=state,
             until_converged=True,
             progress=config.progress and ranks.is_first,

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bayes_svgd.cli.config import ConfigError, Parser, add_flags, build_config, given_settings, option
 from bayes_svgd.cli.table_file import LEVEL, MODEL, PREPROCESSING, FileConfig, say
-from bayes_svgd.config import ConfigError, Parser, add_flags, build_config, given_settings, option
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from bayes_svgd.data.schema import NewRows, Schema
+    from bayes_svgd.tables.schema import NewRows, Schema
     from bayes_svgd.training.run_folder import RunFolder
 
 _NOT_CSV = (".xlsx", ".xls", ".parquet", ".json", ".tsv", ".gz", ".bz2", ".xz", ".zip")
@@ -40,12 +40,12 @@ def main(argv: Sequence[str]) -> None:
 
 
 def predict(run: Path, file: Path, config: PredictConfig) -> None:
-    from bayes_svgd._files import atomic_write
-    from bayes_svgd.data.csv_output import csv_text
-    from bayes_svgd.data.errors import about, counted
-    from bayes_svgd.data.reading import read_table
-    from bayes_svgd.data.schema import Schema
+    from bayes_svgd._core.files import atomic_write
     from bayes_svgd.estimators.storage import from_state
+    from bayes_svgd.tables.csv_output import csv_text
+    from bayes_svgd.tables.errors import about, counted
+    from bayes_svgd.tables.reading import read_table
+    from bayes_svgd.tables.schema import Schema
     from bayes_svgd.training.run_folder import RunFolder
 
     folder = RunFolder.open(run, task="table")
@@ -108,7 +108,7 @@ def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level
 def _output(rows: "NewRows", predictions: dict[str, Any], keep: Sequence[str] | None) -> "pd.DataFrame":
     import pandas as pd
 
-    from bayes_svgd.data.spelling import find_column
+    from bayes_svgd.tables.spelling import find_column
 
     index = rows.frame.index
     kept = rows.ids if keep is None else [find_column(name, list(rows.frame), "--keep") for name in keep]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+from bayes_svgd.cli.config import ConfigError, build_config, option
 from bayes_svgd.cli.settings import RunConfig
-from bayes_svgd.config import ConfigError, build_config, option
 
 DEMO = "breast-cancer"
 

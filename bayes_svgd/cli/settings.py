@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from bayes_svgd.config import option
+from bayes_svgd.cli.config import option
 
 
 @dataclass(frozen=True)

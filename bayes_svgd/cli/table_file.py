@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from bayes_svgd.config import ConfigError, option
+from bayes_svgd.cli.config import ConfigError, option
 
 if TYPE_CHECKING:
-    from bayes_svgd.data.reading.table import ReadOptions
+    from bayes_svgd.tables.reading.table import ReadOptions
 
 PREPROCESSING = "preprocessing.json"
 MODEL = "model.pt"
@@ -26,8 +26,8 @@ class FileConfig:
     sheet: str | None = option(None, "sheet of an xlsx workbook (default: the one with the columns)")
 
     def read_options(self, expected: Iterable[str]) -> "ReadOptions":
-        from bayes_svgd.data.reading.delimited import DELIMITERS
-        from bayes_svgd.data.reading.table import ReadOptions
+        from bayes_svgd.tables.reading.delimited import DELIMITERS
+        from bayes_svgd.tables.reading.table import ReadOptions
 
         delimiter = self.delimiter and (DELIMITERS | {"\\t": "\t"}).get(self.delimiter, self.delimiter)
         if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):

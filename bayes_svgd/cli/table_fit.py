@@ -3,19 +3,17 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
 from bayes_svgd.cli.table_file import MODEL
-from bayes_svgd.data.examples import Examples
+from bayes_svgd.cli.table_settings import TableConfig
 from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
 from bayes_svgd.estimators.storage import to_state
+from bayes_svgd.tables.examples import Examples
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.run_folder import CHECKPOINT, RunFolder
-
-if TYPE_CHECKING:
-    from bayes_svgd.cli.table import TableConfig
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +27,7 @@ class _BeginningCheckpoint(Checkpoint):
         return super().resuming(*arguments, **keywords)
 
 
-def fit_estimator(config: "TableConfig", examples: Examples, folder: RunFolder) -> Any:
+def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) -> Any:
     estimator = (SVGDClassifier if examples.schema.classes else SVGDRegressor)(
         config.hidden,
         n_particles=config.particles,

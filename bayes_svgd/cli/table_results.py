@@ -7,11 +7,11 @@ import pandas as pd
 from sklearn import metrics
 
 from bayes_svgd.cli.table_file import LEVEL, say
-from bayes_svgd.data.csv_output import csv_text
-from bayes_svgd.data.examples import Examples
-from bayes_svgd.data.schema import Schema
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.calibration import expected_calibration_error, interval_coverage
+from bayes_svgd.tables.csv_output import csv_text
+from bayes_svgd.tables.examples import Examples
+from bayes_svgd.tables.schema import Schema
 from bayes_svgd.training.run_folder import RunFolder
 
 _MOST_PRINTED = 150

@@ -8,8 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bayes_svgd.cli.presets import DEMO, PresetConfig, build_preset_config
-from bayes_svgd.config import (
+from bayes_svgd.cli.config import (
     ConfigError,
     Parser,
     add_flags,
@@ -19,6 +18,7 @@ from bayes_svgd.config import (
     read_yaml,
     to_yaml,
 )
+from bayes_svgd.cli.presets import DEMO, PresetConfig, build_preset_config
 from bayes_svgd.training.archive import RunError
 from bayes_svgd.training.ranks import Ranks, join_ranks
 from bayes_svgd.training.run_folder import MANIFEST, Manifest, RunFolder, is_vacant, read_manifest
@@ -112,7 +112,7 @@ def _plan(argv: Sequence[str], preset: str | None, prog: str, ranks: Ranks) -> t
 
 def _parser(task: str, prog: str) -> Parser:
     if task == TABLE:
-        from bayes_svgd.cli.table import TableConfig
+        from bayes_svgd.cli.table_settings import TableConfig
 
         parser = Parser(prog=prog, description="Fit your own table: give --data and --target.")
         add_flags(parser, TableConfig)
@@ -150,7 +150,7 @@ def _named_task(hints: Mapping[str, Any], earlier: Manifest | None) -> str:
 
 def _build(task: str, settings: Mapping[str, Any]) -> Any:
     if task == TABLE:
-        from bayes_svgd.cli.table import TableConfig
+        from bayes_svgd.cli.table_settings import TableConfig
 
         return build_config(TableConfig, settings)
     if settings.get("preset", task) != task:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.arguments import check_level
+
 ArrayLike = Any  # a tensor, an array, a pandas column or a list
 
 
@@ -48,11 +50,6 @@ def interval_coverage(cdf_values: ArrayLike, level: float = 0.9) -> float:
     check_level(level)
     values = _probabilities(cdf_values, "cdf_values")
     return float(((values - 0.5).abs() <= level / 2).double().mean())
-
-
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, as 0.9 does for a 90% interval, got {level!r}.")
 
 
 def as_numbers(values: ArrayLike) -> Tensor:

@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.distributions import Distribution
 
-from bayes_svgd.diagnostics.particles import Particles, check_particles
-from bayes_svgd.diagnostics.potentials import Potential, points_and_gradients
+from bayes_svgd._core.particles import Particles, check_particles
+from bayes_svgd._core.potentials import Potential, points_and_gradients
 
 
 def spread(particles: Particles, potential: Potential | Distribution) -> float:

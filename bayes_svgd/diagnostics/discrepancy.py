@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from bayes_svgd.diagnostics.particles import (
+from bayes_svgd._core.particles import (
     Particles,
     check_particles,
     count_particles,
@@ -16,7 +16,7 @@ from bayes_svgd.diagnostics.particles import (
     in_double,
     named_tensors,
 )
-from bayes_svgd.diagnostics.potentials import Potential, points_and_gradients
+from bayes_svgd._core.potentials import Potential, points_and_gradients
 from bayes_svgd.kernels import IMQ, RBF, Kernel
 from bayes_svgd.kernels.distances import squared_distances
 

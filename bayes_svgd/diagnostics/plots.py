@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from bayes_svgd._files import atomic_write
+from bayes_svgd._core.files import atomic_write
 from bayes_svgd.diagnostics.calibration import ArrayLike, as_numbers, interval_coverage, reliability_bins
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def new_figure(
     rows: int = 1, columns: int = 1, panel: tuple[float, float] = (4.2, 3.2)
 ) -> tuple[Figure, Any]:
     """A figure and its `[rows, columns]` array of axes, each `panel` inches wide and high."""
-    from bayes_svgd.diagnostics._figure import NotebookFigure
+    from bayes_svgd.diagnostics.notebook_figure import NotebookFigure
 
     figure = NotebookFigure(figsize=(panel[0] * columns, panel[1] * rows), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)

@@ -15,11 +15,11 @@ from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
-from bayes_svgd.data.preprocessing import Preprocessor
 from bayes_svgd.estimators.coordinates import Standardizer, complete_weights, row_space
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import SAMPLERS, linear_plan, network_plan
 from bayes_svgd.models import GaussianPrior, ParticleModule
+from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.threads import torch_threads
 

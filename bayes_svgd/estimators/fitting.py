@@ -9,14 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-import bayes_svgd as bs
-from bayes_svgd.estimators.plan import Plan
+from bayes_svgd.estimators.plan import FitPlan
 from bayes_svgd.estimators.settling import Settling
-from bayes_svgd.inference.target import Target
+from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.verification import verify
+from bayes_svgd.kernels import RBF
 from bayes_svgd.training import Callback, TrainState, train
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.phases import PhasedBatches
+from bayes_svgd.training.samplers import new_sampler
 
 _WHITENED_PATIENCE = 200  # steps, when NoisySVGD can take over
 _PASSABLE_ERROR = 0.2  # NoisySVGD's own sampling error is nearly as large
@@ -32,7 +33,7 @@ class Fit:
         sampler: the name of the sampler at work, which began at step `began`.
     """
 
-    def __init__(self, plan: Plan, model: Any, inputs: Tensor, targets: Tensor, seed: int) -> None:
+    def __init__(self, plan: FitPlan, model: Any, inputs: Tensor, targets: Tensor, seed: int) -> None:
         self.plan, self.model, self.data, self.seed = plan, model, (inputs, targets), seed
         self.batches = PhasedBatches(inputs, targets, plan.batch_size, plan.minibatch_steps, seed)
         self.settling = Settling()
@@ -89,7 +90,7 @@ class Fit:
             return self._potential_at(parameters, *self.data)
 
         started = time.perf_counter()
-        target = Target(counted, dict(self.model.named_parameters()), None)
+        target = Density(counted, dict(self.model.named_parameters()), None)
         verdict = verify(target, target.start, torch.Generator().manual_seed(self.seed))
         self.state.seconds += time.perf_counter() - started
         return verdict.error < _PASSABLE_ERROR, target.constrain(verdict.restart)
@@ -110,15 +111,14 @@ class Fit:
         self.sampler, self.began = sampler, self.state.step
         keywords: dict[str, Any] = {"seed": self.seed, "sync_seed": False}
         if sampler in ("svgd", "gb") and not self.plan.is_linear:
-            keywords |= {"lr": _NETWORK_LR, "step_rule": "adam", "kernel": bs.RBF("median_log")}
+            keywords |= {"lr": _NETWORK_LR, "step_rule": "adam", "kernel": RBF("median_log")}
         if self.plan.lr is not None and sampler == self.plan.sampler:
             keywords["lr"] = self.plan.lr
-        if sampler == "gb":
-            keywords["batch_size"] = math.ceil(self.plan.num_particles / 4)
-        if sampler == "noisy":
-            keywords["batch_size"] = min(self.plan.num_particles, 20)
-        kind = {"whitened": bs.WhitenedSVGD, "noisy": bs.NoisySVGD, "svgd": bs.SVGD, "gb": bs.GBSVGD}[sampler]
-        self.optimizer = kind(self.model.parameters(), **keywords)
+        count = self.plan.num_particles
+        sources = math.ceil(count / 4) if sampler == "gb" else min(count, 20)
+        self.optimizer = new_sampler(
+            sampler, self.model.parameters(), sources=sources, steps=self.plan.steps, **keywords
+        )
 
     def _potential(self, inputs: Tensor, targets: Tensor, particles: Any = None) -> Tensor:
         if not self.plan.non_centred:

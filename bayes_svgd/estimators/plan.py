@@ -11,7 +11,7 @@ _CHEAP_GRADIENT = 2e7  # particles x rows x parameters
 
 
 @dataclass(frozen=True)
-class Plan:
+class FitPlan:
     """How to fit one model.
 
     Attributes:
@@ -34,7 +34,7 @@ class Plan:
     falls_back: bool = False
 
 
-def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bool) -> Plan:
+def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bool) -> FitPlan:
     """Fill in what the estimator's parameters leave open, for `dimension` numbers a particle.
 
     Where the prior matters, the weights' scale follows alpha and the posterior is a funnel.
@@ -45,7 +45,9 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
         sampler = "whitened" if is_small else "noisy"
     if sampler in ("svgd", "gb"):
         steps = estimator.max_iter or 2000
-        return Plan(sampler, asked or 100, steps, estimator.batch_size, steps, estimator.learning_rate, True)
+        return FitPlan(
+            sampler, asked or 100, steps, estimator.batch_size, steps, estimator.learning_rate, True
+        )
 
     num_particles = asked or (
         max(200 if prior_matters else 100, 2 * dimension) if sampler == "whitened" else 100
@@ -56,7 +58,7 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
     falls_back = can_verify and estimator.sampler == "auto"
     noisy_steps = 10_000 if is_cheap else 2500
     steps = estimator.max_iter or (noisy_steps if falls_back or sampler == "noisy" else 500)
-    return Plan(
+    return FitPlan(
         sampler,
         num_particles,
         steps,
@@ -70,10 +72,10 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
     )
 
 
-def network_plan(estimator: Any, dimension: int) -> Plan:
+def network_plan(estimator: Any, dimension: int) -> FitPlan:
     sampler = "noisy" if estimator.sampler == "auto" else estimator.sampler
     steps = estimator.max_iter or 2000
-    return Plan(
+    return FitPlan(
         sampler,
         estimator.n_particles or (max(100, 2 * dimension) if sampler == "whitened" else 20),
         steps,

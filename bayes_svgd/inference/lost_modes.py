@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from bayes_svgd.inference.target import Target
+from bayes_svgd.inference.density import Density
 
 DESCENT_STEPS = 25
 LEAST_BARRIER = 1.0
@@ -13,7 +13,7 @@ MOST_EXCESS = 10.0
 """Of the potential: on the way to a separate mode, and there over the worst of the particles."""
 
 
-def find_lost_modes(target: Target, x: Tensor) -> Tensor:
+def find_lost_modes(target: Density, x: Tensor) -> Tensor:
     """`[k, d]` points downhill of the initial particles that a barrier parts from all the particles `x`.
 
     They are only candidates: Markov chains find out what weight they have.
@@ -31,7 +31,7 @@ def find_lost_modes(target: Target, x: Tensor) -> Tensor:
     return points[is_parted & (values < own_values.max() + MOST_EXCESS)]
 
 
-def _descend(target: Target, factor: Tensor) -> tuple[Tensor, Tensor]:
+def _descend(target: Density, factor: Tensor) -> tuple[Tensor, Tensor]:
     """Whitened gradient descent from each initial particle, with Barzilai-Borwein steps in a trust radius."""
     points = target.start
     values, gradients = target(points)

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from bayes_svgd.diagnostics import plots
-from bayes_svgd.diagnostics.calibration import as_numbers, check_level
-from bayes_svgd.diagnostics.particles import (
+from bayes_svgd._core.arguments import check_level
+from bayes_svgd._core.particles import (
     Particles,
     check_particles,
     column_names,
@@ -19,6 +18,8 @@ from bayes_svgd.diagnostics.particles import (
     flatten,
     named_tensors,
 )
+from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.calibration import as_numbers
 from bayes_svgd.inference.posterior_file import read_posterior, write_posterior
 
 if TYPE_CHECKING:

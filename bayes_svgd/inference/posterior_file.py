@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd._files import atomic_write
-from bayes_svgd.diagnostics.particles import Particles, named_tensors
+from bayes_svgd._core.files import atomic_write, check_version
+from bayes_svgd._core.particles import Particles, named_tensors
 
 FORMAT = "bayes_svgd.posterior"
 VERSION = 1
@@ -25,7 +25,7 @@ VERSION = 1
 _Result = TypeVar("_Result")
 
 
-class _NewerVersionError(ValueError):
+class _VersionError(ValueError):
     pass
 
 
@@ -55,7 +55,7 @@ def read_posterior(path: str | os.PathLike[str], build: Callable[..., _Result]) 
                 header = _read_header(archive, path)
                 particles = _read_particles(archive, header)
             return build(particles, header["converged"], method=header["method"], history=header["history"])
-        except (_NewerVersionError, MemoryError):
+        except (_VersionError, MemoryError):
             raise
         except Exception as error:  # zipfile, NumPy and json each have their own ways to fail
             raise ValueError(
@@ -68,11 +68,7 @@ def _read_header(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> dict
     header = json.loads(_read_array(archive, "header").tobytes())
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] > VERSION:
-        raise _NewerVersionError(
-            f"{path} has format version {header['version']}, and this bayes_svgd reads up to {VERSION}. "
-            "Upgrade bayes_svgd to load it."
-        )
+    check_version(header["version"], VERSION, path, _VersionError)
     return header
 
 

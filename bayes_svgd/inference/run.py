@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.diagnostics.collapse import spread_from_gradients
-from bayes_svgd.inference.target import Target
+from bayes_svgd.inference.density import Density
 from bayes_svgd.optim.base import Sampler
 from bayes_svgd.optim.checks import magnitude_limit
 
@@ -33,7 +33,7 @@ class Run:
         last_back_off: the last step that had to be shortened, if any.
     """
 
-    def __init__(self, target: Target, budget: int, on_step: Callable[[], object]) -> None:
+    def __init__(self, target: Density, budget: int, on_step: Callable[[], object]) -> None:
         self.target, self.budget, self._on_step = target, budget, on_step
         self.steps = 0
         self.last_back_off: int | None = None

@@ -5,15 +5,15 @@ import warnings
 import torch
 from torch.distributions import Distribution
 
-from bayes_svgd.diagnostics.particles import Particles
-from bayes_svgd.diagnostics.potentials import Potential, as_potential, check_rows_apart
+from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
+from bayes_svgd._core.particles import Particles
+from bayes_svgd._core.potentials import Potential, as_potential, check_rows_apart
 from bayes_svgd.inference.causes import IMPROPER, gradient_misses_changes, likely_causes
+from bayes_svgd.inference.density import Constraints, Density
 from bayes_svgd.inference.methods import run_noisy, run_whitened
 from bayes_svgd.inference.posterior import Posterior
 from bayes_svgd.inference.run import PinnedError, Run, RunawayError
-from bayes_svgd.inference.target import Constraints, Target
-from bayes_svgd.optim import checks
-from bayes_svgd.optim.whitened_cloud import DegenerateCloudError
+from bayes_svgd.optim.whitened.cloud import DegenerateCloudError
 
 _DEFAULT_STEPS = {"whitened": 1500, "noisy": 10_000}
 
@@ -59,14 +59,14 @@ def sample(
 
     if isinstance(potential, torch.Tensor | dict) and (callable(init) or isinstance(init, Distribution)):
         raise TypeError("The arguments are swapped: call sample(potential, init).")
-    checks.one_of("method", method, ("auto", *_DEFAULT_STEPS))
+    one_of("method", method, ("auto", *_DEFAULT_STEPS))
     if steps is not None:
-        steps = checks.positive_int("steps", steps)
-    seed = checks.seed_or_draw(seed)
+        steps = check_count("steps", steps)
+    seed = seed_or_draw(seed)
 
     hidden = None if progress is None else not progress
     with torch.inference_mode(False), torch.no_grad():
-        target = Target(potential, init, constraints)
+        target = Density(potential, init, constraints)
         n, d = target.start.shape
         if n == 1:
             raise ValueError(

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bayes_svgd.diagnostics.particles import column_names, flatten
-from bayes_svgd.inference.target import Target
+from bayes_svgd._core.particles import column_names, flatten
+from bayes_svgd.inference.density import Density
 
 LEAST_CHAINS = 100
 WARM_UP, KEPT = 20, 40
@@ -40,7 +40,7 @@ class Verdict:
 
 
 def verify(
-    target: Target, x: Tensor, generator: torch.Generator, lost_modes: Tensor | None = None
+    target: Density, x: Tensor, generator: torch.Generator, lost_modes: Tensor | None = None
 ) -> Verdict:
     """Compare `[n, d]` unconstrained particles with chains, as they are and through the constraints.
 
@@ -56,7 +56,7 @@ def verify(
     return verdict
 
 
-def _compare(target: Target, x: Tensor, draws: Tensor) -> Verdict:
+def _compare(target: Density, x: Tensor, draws: Tensor) -> Verdict:
     pool = draws.flatten(0, 1)
     names = column_names(target.constrain(x))
     names += [f"unconstrained coordinate {index}" for index in range(x.shape[1])]
@@ -87,7 +87,7 @@ class _Chains:
     """Hamiltonian Monte Carlo in the particles' whitened coordinates, with jumps between their modes."""
 
     def __init__(
-        self, target: Target, particles: Tensor, generator: torch.Generator, lost_modes: Tensor | None
+        self, target: Density, particles: Tensor, generator: torch.Generator, lost_modes: Tensor | None
     ) -> None:
         self.target, self.generator = target, generator
         self.anchors = particles

@@ -8,19 +8,18 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from bayes_svgd.diagnostics.calibration import check_level
-from bayes_svgd.models._checks import check_count
-from bayes_svgd.models._particles import MarkedModule, Particles, as_index, at_least_float32
+from bayes_svgd._core.arguments import check_count, check_level
 from bayes_svgd.models.likelihoods import ClassLikelihood, Likelihood
 from bayes_svgd.models.prediction import Prediction, concatenate
+from bayes_svgd.models.selection import Selection, as_index, at_least_float32
 
 Result = TypeVar("Result")
 
 
-class ParticleModel(MarkedModule):
+class ParticleModel(nn.Module):
     """A model whose parameters all have one row a particle. `particles=` chooses m of the n rows."""
 
     def __init__(self, num_particles: int, num_data: int | None) -> None:
@@ -29,7 +28,7 @@ class ParticleModel(MarkedModule):
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.likelihood: Likelihood | None = None
 
-    def forward(self, inputs: Any, particles: Particles = None, *, targets: Tensor | None = None) -> Any:
+    def forward(self, inputs: Any, particles: Selection = None, *, targets: Tensor | None = None) -> Any:
         """The outputs `[m, rows, ...]`; or, given `targets`, the potential `[m]`.
 
         Wrappers such as DistributedDataParallel and torch.compile act on `forward` alone, so call them
@@ -41,13 +40,13 @@ class ParticleModel(MarkedModule):
         _check_targets(targets)
         return self._potential(inputs, targets, index)
 
-    def potential(self, inputs: Any, targets: Tensor, particles: Particles = None) -> Tensor:
+    def potential(self, inputs: Any, targets: Tensor, particles: Selection = None) -> Tensor:
         """F = -log prior - (num_data / rows) sum of log p(target | input), up to a constant; `[m]`."""
         _check_targets(targets)
         return self(inputs, particles, targets=targets)
 
     def predict(
-        self, inputs: Any, particles: Particles = None, *, level: float = 0.9, block_rows: int | None = None
+        self, inputs: Any, particles: Selection = None, *, level: float = 0.9, block_rows: int | None = None
     ) -> Prediction:
         """Predictive means, central intervals of probability `level`, and the two kinds of uncertainty.
 
@@ -66,7 +65,7 @@ class ParticleModel(MarkedModule):
         )
 
     def predict_proba(
-        self, inputs: Any, particles: Particles = None, *, block_rows: int | None = None
+        self, inputs: Any, particles: Selection = None, *, block_rows: int | None = None
     ) -> Tensor:
         """Class probabilities averaged over the particles, `[rows, classes]` (two columns if binary)."""
         likelihood = self._require_likelihood()
@@ -77,7 +76,7 @@ class ParticleModel(MarkedModule):
         )
 
     def predict_cdf(
-        self, inputs: Any, targets: Tensor, particles: Particles = None, *, block_rows: int | None = None
+        self, inputs: Any, targets: Tensor, particles: Selection = None, *, block_rows: int | None = None
     ) -> Tensor:
         """P(y <= target | input), shaped as `targets`; uniform on [0, 1] if a regression is calibrated."""
         likelihood = self._require_likelihood()
@@ -92,7 +91,7 @@ class ParticleModel(MarkedModule):
         self,
         inputs: Any,
         targets: Tensor,
-        particles: Particles = None,
+        particles: Selection = None,
         *,
         per_row: bool = False,
         block_rows: int | None = None,
@@ -160,7 +159,7 @@ class ParticleModel(MarkedModule):
         self,
         function: Callable[[Tensor, slice], Result],
         inputs: Any,
-        particles: Particles,
+        particles: Selection,
         block_rows: int | None,
     ) -> list[Result]:
         size = self._default_block_rows() if block_rows is None else check_count("block_rows", block_rows)

@@ -6,37 +6,37 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from bayes_svgd.models._checks import check_labels, check_shape
-from bayes_svgd.models._particles import Particles
+from bayes_svgd.models.checks import check_labels, check_shape
 from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.prediction import Prediction, summarise_classes, summarise_gaussians
+from bayes_svgd.models.selection import Selection
 
 
 class Likelihood(nn.Module):
     """Base class. A subclass needs only `log_prob`; the model scales the minibatch to the data set."""
 
-    def forward(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def forward(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         """`log_prob`, with its shape checked."""
         log_probs = self.log_prob(outputs, targets, particles)
         check_shape(self, "log_prob", log_probs, (outputs.shape[0], targets.shape[0]))
         return log_probs
 
-    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         """log p(target | output), `[m, rows]`, from outputs `[m, rows, ...]` and targets `[rows, ...]`."""
         raise NotImplementedError(f"{type(self).__name__} must define log_prob(outputs, targets, particles).")
 
-    def summarise(self, outputs: Tensor, level: float, particles: Particles = None) -> Prediction:
+    def summarise(self, outputs: Tensor, level: float, particles: Selection = None) -> Prediction:
         """The predictive distribution, with central intervals of probability `level`."""
         raise NotImplementedError(f"{type(self).__name__} must define summarise() for predict() to work.")
 
-    def cdf(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def cdf(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         """P(y <= target | output), shaped as `outputs`."""
         raise NotImplementedError(f"{type(self).__name__} has no cdf(), which predict_cdf() needs.")
 
     def allocate(self, num_particles: int, like: Tensor) -> None:
         """Create the likelihood's own parameters, `[num_particles, ...]`, in the dtype of `like`."""
 
-    def hyperprior(self, particles: Particles = None) -> Tensor | float:
+    def hyperprior(self, particles: Selection = None) -> Tensor | float:
         """-log prior density of the likelihood's own parameters, `[m]`."""
         return 0.0
 
@@ -56,25 +56,25 @@ class GaussianLikelihood(Likelihood):
     def allocate(self, num_particles: int, like: Tensor) -> None:
         self.precision.allocate(num_particles, like)
 
-    def hyperprior(self, particles: Particles = None) -> Tensor | float:
+    def hyperprior(self, particles: Selection = None) -> Tensor | float:
         if self.precision.log_value is None:
             return 0.0
         return self.precision.potential(self.precision.log(particles, self.precision.log_value))
 
-    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         residuals = outputs - _align(targets, outputs.shape[1:])
         log_precision = self.precision.log(particles, outputs)[:, None]
         constant = math.prod(outputs.shape[2:]) / 2 * (log_precision - math.log(2 * math.pi))
         return constant - log_precision.exp() / 2 * _sum_per_row(residuals.square())
 
-    def summarise(self, outputs: Tensor, level: float, particles: Particles = None) -> Prediction:
+    def summarise(self, outputs: Tensor, level: float, particles: Selection = None) -> Prediction:
         return summarise_gaussians(outputs, self._sds(outputs, particles), level)
 
-    def cdf(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def cdf(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         residuals = _align(targets, outputs.shape[1:]) - outputs
         return torch.special.ndtr(residuals / self._sds(outputs, particles))
 
-    def _sds(self, outputs: Tensor, particles: Particles) -> Tensor:
+    def _sds(self, outputs: Tensor, particles: Selection) -> Tensor:
         return (-self.precision.log(particles, outputs) / 2).exp().view(-1, *[1] * (outputs.dim() - 1))
 
 
@@ -89,14 +89,14 @@ class ClassLikelihood(Likelihood):
         """Class probabilities averaged over the particles, `[rows, ..., classes]`."""
         return self.class_log_probs(outputs).exp().mean(0)
 
-    def summarise(self, outputs: Tensor, level: float, particles: Particles = None) -> Prediction:
+    def summarise(self, outputs: Tensor, level: float, particles: Selection = None) -> Prediction:
         return summarise_classes(self.class_log_probs(outputs), level)
 
 
 class BernoulliLikelihood(ClassLikelihood):
     """y ~ Bernoulli(sigmoid(output)), for targets 0 and 1. Several outputs are independent labels."""
 
-    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         check_labels(targets, 2)
         signs = 2 * _align(targets, outputs.shape[1:]).to(outputs.dtype) - 1
         return _sum_per_row(F.logsigmoid(signs * outputs))
@@ -114,7 +114,7 @@ class BernoulliLikelihood(ClassLikelihood):
 class CategoricalLikelihood(ClassLikelihood):
     """y ~ Categorical(softmax(output)). The last dimension holds the logits; targets count from 0."""
 
-    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Particles = None) -> Tensor:
+    def log_prob(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         log_probs = self.class_log_probs(outputs)
         labels = _align(targets, outputs.shape[1:-1], "Give one class index a row, not one-hot rows.")
         check_labels(labels, outputs.shape[-1])

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from bayes_svgd.models._checks import check_count, check_positive
-from bayes_svgd.models._closed_form import is_traced
-from bayes_svgd.models._particles import at_least_float32, take
+from bayes_svgd._core.arguments import check_count, check_positive
 from bayes_svgd.models.base import ParticleModel
+from bayes_svgd.models.closed_form import is_traced
 from bayes_svgd.models.likelihoods import GaussianLikelihood, Likelihood
+from bayes_svgd.models.selection import at_least_float32, take
 
 _OUTPUTS_PER_BLOCK = 2**18  # a block's temporaries stay in cache
 
@@ -35,7 +35,6 @@ class LinearModel(ParticleModel):
         self.theta = nn.Parameter(torch.empty(self.num_particles, num_outputs * (self.in_features + 1) + 1))
         self.reset_parameters()
         self._adopt_likelihood(likelihood, self.theta)
-        self._mark_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from bayes_svgd.models._checks import check_count, check_labels
-from bayes_svgd.models._closed_form import with_known_gradient
-from bayes_svgd.models._particles import take
+from bayes_svgd._core.arguments import check_count
+from bayes_svgd.models.checks import check_labels
+from bayes_svgd.models.closed_form import with_known_gradient
 from bayes_svgd.models.likelihoods import BernoulliLikelihood, CategoricalLikelihood
 from bayes_svgd.models.linear import LinearModel, with_intercept
+from bayes_svgd.models.selection import take
 
 # exp(-40) is below float64's resolution of 1, and stopping there keeps slow denormals out of the products.
 _NEGLIGIBLE_LOG = -40.0

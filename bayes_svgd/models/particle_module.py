@@ -10,14 +10,15 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from bayes_svgd.models._checks import check_count, check_shape
-from bayes_svgd.models._initialise import jittered, redrawn
-from bayes_svgd.models._layout import Layout, fetch
-from bayes_svgd.models._particles import Particles, as_index, take
-from bayes_svgd.models._runner import Runner, State, count_particles
+from bayes_svgd._core.arguments import check_count
 from bayes_svgd.models.base import ParticleModel, count_rows
+from bayes_svgd.models.checks import check_shape
+from bayes_svgd.models.initialise import jittered, redrawn
+from bayes_svgd.models.layout import Layout, fetch
 from bayes_svgd.models.likelihoods import Likelihood
 from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
+from bayes_svgd.models.runner import Runner, State, count_particles
+from bayes_svgd.models.selection import Selection, as_index, take
 
 
 class ParticleModule(ParticleModel):
@@ -80,7 +81,6 @@ class ParticleModule(ParticleModel):
 
         self.training = module.training
         self._hold_fixed_norms()
-        self._mark_parameters()
 
     def train(self, mode: bool = True) -> "ParticleModule":
         """As for any module, except that frozen normalisation layers stay in eval mode."""
@@ -95,13 +95,13 @@ class ParticleModule(ParticleModel):
         self._warn_if_stale([index])
         return self._layout.unstack(self.module, index)
 
-    def prior_potential(self, particles: Particles = None) -> Tensor:
+    def prior_potential(self, particles: Selection = None) -> Tensor:
         """-log prior of the module's parameters up to a constant, `[m]`, to add to a loss of your own."""
         index = as_index(particles)
         return self.prior.potential(self._rows(self._layout.parameters, index), index)
 
     @torch.no_grad()
-    def refresh_statistics(self, batches: Tensor | Iterable[Any], particles: Particles = None) -> None:
+    def refresh_statistics(self, batches: Tensor | Iterable[Any], particles: Selection = None) -> None:
         """Recompute the BatchNorm statistics of the particles as they are now, with dropout off.
 
         A step with `particles=opt.batch` moves every particle but updates the statistics of the sources
@@ -151,7 +151,7 @@ class ParticleModule(ParticleModel):
         check_shape(self.prior, "potential", prior, (len(outputs),))
         return prior + likelihood.hyperprior(particles) - scale * log_probs.sum(1)
 
-    def _rows(self, names: Iterable[str], particles: Particles) -> State:
+    def _rows(self, names: Iterable[str], particles: Selection) -> State:
         return {name: take(fetch(self.module, name), particles) for name in names}
 
     def _call(self, parameters: State, inputs: Any, particles: slice | Tensor | None) -> Any:
@@ -186,7 +186,7 @@ class ParticleModule(ParticleModel):
         for path in self._layout.fixed_norms:
             self.module.get_submodule(path).eval()
 
-    def _warn_if_stale(self, particles: Particles) -> None:
+    def _warn_if_stale(self, particles: Selection) -> None:
         if self.stale_statistics is None or torch.compiler.is_compiling():
             return
         if take(self.stale_statistics, particles).any():

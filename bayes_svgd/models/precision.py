@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor, nn
 
-from bayes_svgd.models._checks import check_positive
-from bayes_svgd.models._particles import Particles, at_least_float32, take
+from bayes_svgd._core.arguments import check_positive
+from bayes_svgd.models.selection import Selection, at_least_float32, take
 
 
 class Precision(nn.Module):
@@ -30,7 +30,7 @@ class Precision(nn.Module):
                 math.log(self.start) + 0.1 * like.new_empty(num_particles, 1).normal_()
             )
 
-    def log(self, particles: Particles, like: Tensor) -> Tensor:
+    def log(self, particles: Selection, like: Tensor) -> Tensor:
         """log tau, `[m]`, where m = len(like)."""
         if not self.learnt:
             return like.new_full((len(like),), math.log(self.start))

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, constraints
 
-from bayes_svgd.models._particles import Particles, at_least_float32
 from bayes_svgd.models.precision import Precision
+from bayes_svgd.models.selection import Selection, at_least_float32
 
 
 class Prior(nn.Module):
     """Base class. A subclass needs only `potential`."""
 
-    def potential(self, parameters: Mapping[str, Tensor], particles: Particles = None) -> Tensor:
+    def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
         """-log density up to a constant, `[m]`, of named tensors `[m, ...]`: the rows `particles`."""
         raise NotImplementedError(f"{type(self).__name__} must define potential(parameters, particles).")
 
@@ -41,7 +41,7 @@ class GaussianPrior(Prior):
     def allocate(self, num_particles: int, like: Tensor) -> None:
         self.precision.allocate(num_particles, like)
 
-    def potential(self, parameters: Mapping[str, Tensor], particles: Particles = None) -> Tensor:
+    def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
         rows = [_as_rows(values) for values in parameters.values()]
         squares = torch.stack([(row * row).sum(1) for row in rows]).sum(0)
         if not self.precision.learnt:
@@ -66,7 +66,7 @@ class _Elementwise(Prior):
             )
         self.distribution = distribution
 
-    def potential(self, parameters: Mapping[str, Tensor], particles: Particles = None) -> Tensor:
+    def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
         terms = [self.distribution.log_prob(_as_rows(values)).sum(1) for values in parameters.values()]
         return -torch.stack(terms).sum(0)
 
@@ -100,7 +100,7 @@ class _ByName(Prior):
         for prior in self.priors:
             prior.allocate(num_particles, like)
 
-    def potential(self, parameters: Mapping[str, Tensor], particles: Particles = None) -> Tensor:
+    def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
         terms = [
             prior.potential({name: parameters[name] for name in group}, particles)
             for prior, group in zip(self.priors, self.groups, strict=True)

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
+from bayes_svgd._core.files import check_version
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.distributed import Shard, seed_of_first_rank
 from bayes_svgd.optim.lean import LeanOptimizer
-from bayes_svgd.stein.sources import Rows, Sources
+from bayes_svgd.stein.sources import RowNumbers, Sources
 
 STATE_VERSION = 1
 CHECKED_STEPS = 3
@@ -57,8 +59,8 @@ class Sampler(LeanOptimizer):
         if isinstance(params, torch.nn.Module):
             raise TypeError("Pass model.parameters(), not the model. An ordinary one needs ParticleModule.")
         checks.learning_rate(lr)
-        self._output = checks.one_of("output", output, ("last", "random"))
-        self._num_steps = None if num_steps is None else checks.positive_int("num_steps", num_steps)
+        self._output = one_of("output", output, ("last", "random"))
+        self._num_steps = None if num_steps is None else check_count("num_steps", num_steps)
         if output == "random" and num_steps is None:
             raise ValueError("output='random' picks one of the first num_steps steps. Pass num_steps too.")
         self._check_finite = check_finite
@@ -84,7 +86,7 @@ class Sampler(LeanOptimizer):
                 stacklevel=3,
             )
 
-        self._seed = checks.seed_or_draw(seed)
+        self._seed = seed_or_draw(seed)
         self._seed_needs_sync = sync_seed or self._shard is not None
         self._steps_taken = 0
         self._shared: dict[str, Any] = {}
@@ -177,7 +179,7 @@ class Sampler(LeanOptimizer):
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
-    def _local_source_rows(self) -> Rows:
+    def _local_source_rows(self) -> RowNumbers:
         rows = self._schedule.rows
         return rows[self._shard.share(rows)] - self._shard.start if self._shard else rows
 
@@ -259,11 +261,7 @@ class Sampler(LeanOptimizer):
         own = state_dict.get("sampler")
         if not isinstance(own, dict):
             raise ValueError("This state has no 'sampler' entry. Pass the whole of a sampler's state_dict().")
-        if own.get("version") != STATE_VERSION:
-            raise ValueError(
-                f"This sampler state has format version {own.get('version')!r}, and this release reads "
-                f"version {STATE_VERSION}. Upgrade bayes_svgd."
-            )
+        check_version(own.get("version"), STATE_VERSION, "This sampler state")
         for name, value in self._identity().items():
             if own["settings"].get(name) != value:
                 raise ValueError(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from bayes_svgd.stein.sources import Rows
+from bayes_svgd.stein.sources import RowNumbers
 
 _DAMAGED = "The saved batch order is damaged. Load an earlier checkpoint."
 
@@ -16,7 +16,7 @@ class AllRows:
     consecutive = True
 
     def __init__(self, size: int) -> None:
-        self.rows: Rows = np.arange(size, dtype=np.int64)
+        self.rows: RowNumbers = np.arange(size, dtype=np.int64)
         self.weights = np.full(size, 1 / size)
 
     def advance(self) -> None:
@@ -59,7 +59,7 @@ class RandomRows(AllRows):
         super().__init__(size)
         self.population, self.size, self.replacement = population, size, replacement
         self.generator = torch.Generator().manual_seed(seed)
-        self.queue: Rows = np.empty(0, dtype=np.int64)
+        self.queue: RowNumbers = np.empty(0, dtype=np.int64)
         """The coming step's draws, then the rest of the permutation."""
         self.advance()
 

@@ -1,15 +1,14 @@
 """Checks on a sampler's arguments and gradients, with errors that name the cause and the fix."""
 
-import gc
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from bayes_svgd.stein.sources import Rows, flatten, row_index
+from bayes_svgd.stein.sources import RowNumbers, flatten, row_index
 
 _USE_PARTICLE_MODULE = (
     "To sample an ordinary network, wrap it: model = ParticleModule(module, num_particles), "
@@ -19,13 +18,6 @@ _NOT_PER_GROUP = {
     *("kernel", "bandwidth", "step_rule", "backend", "batch_size", "replacement", "noise", "check_finite"),
     *("weight_decay", "momentum", "betas", "eps", "maximize"),
 }
-_WEIGHT_DIMENSIONS: dict[type, int] = {
-    **dict.fromkeys((nn.Linear, nn.RNN, nn.GRU, nn.LSTM, nn.RNNCell, nn.GRUCell, nn.LSTMCell), 2),
-    **dict.fromkeys((nn.BatchNorm1d, nn.BatchNorm2d, nn.LayerNorm), 1),
-    nn.Conv1d: 3,
-    nn.Conv2d: 4,
-    nn.Conv3d: 5,
-}
 
 
 class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
@@ -34,25 +26,6 @@ class NonFiniteError(FloatingPointError, RuntimeError, ValueError):
     def __init__(self, message: str, particles: Sequence[int] = ()) -> None:
         super().__init__(message)
         self.particles = list(particles)
-
-
-def positive_int(name: str, value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}.")
-    return int(value)
-
-
-def seed_or_draw(seed: int | None) -> int:
-    """`seed` as a number that torch's generators take; for None, a draw from the global one."""
-    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral)):
-        raise ValueError(f"seed must be a whole number or None, got {seed!r}.")
-    return int(torch.randint(2**62, (), device="cpu")) if seed is None else int(seed) % 2**63
-
-
-def one_of(name: str, value: str, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
-    return value
 
 
 def learning_rate(lr: object) -> float:
@@ -75,7 +48,7 @@ def check_group_options(group: Mapping[str, object]) -> None:
         )
 
 
-def warn_if_batch_is_stale(gradients: Sequence[Tensor], rows: Rows) -> None:
+def warn_if_batch_is_stale(gradients: Sequence[Tensor], rows: RowNumbers) -> None:
     """Warn if gradients were computed for some batch, but not for the sources `rows`."""
     has_gradient = flatten(
         [gradient.ne(0).reshape(len(gradient), -1).any(1) for gradient in gradients if gradient.numel()]
@@ -108,26 +81,6 @@ def check_particle_tensors(tensors: Sequence[Tensor]) -> None:
     devices = {str(tensor.device) for tensor in tensors}
     if len(devices) > 1:
         raise ValueError(f"The parameters are on {' and '.join(sorted(devices))}. Move them to one device.")
-    _reject_ordinary_layer(tensors)
-
-
-def _reject_ordinary_layer(tensors: Sequence[Tensor]) -> None:
-    """A lone layer passes the shape check, its output units posing as particles; only its owner tells."""
-    parameters = {id(tensor) for tensor in tensors if isinstance(tensor, nn.Parameter)}
-    if not parameters or any(getattr(tensor, "holds_particles", False) for tensor in tensors):
-        return
-    for layer in gc.get_referrers(*_WEIGHT_DIMENSIONS):
-        if type(layer) in _WEIGHT_DIMENSIONS:
-            weight = next(iter(vars(layer).get("_parameters", {}).values()), None)
-            if (
-                weight is not None
-                and id(weight) in parameters
-                and weight.dim() == _WEIGHT_DIMENSIONS[type(layer)]
-            ):
-                raise ValueError(
-                    f"These parameters belong to an ordinary {layer}, whose dimension 0 indexes output "
-                    f"units, not particles. {_USE_PARTICLE_MODULE}"
-                )
 
 
 def all_rows_identical(tensors: Sequence[Tensor]) -> bool:
@@ -142,7 +95,7 @@ def magnitude_limit(dtype: torch.dtype) -> float:
     return 1e150 if dtype == torch.float64 else 1e18
 
 
-def check_sources(positions: Tensor, gradients: Tensor, rows: Rows) -> None:
+def check_sources(positions: Tensor, gradients: Tensor, rows: RowNumbers) -> None:
     """Raise `NonFiniteError` unless the `[K, d]` positions and gradients of particles `rows` are usable."""
     limit = magnitude_limit(positions.dtype)
     if positions.numel() == 0 or torch.maximum(positions.abs().amax(), gradients.abs().amax()) <= limit:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from bayes_svgd.stein.sources import Rows, Sources, common_dtype, flatten, row_index, row_width
+from bayes_svgd.stein.sources import RowNumbers, Sources, common_dtype, flatten, row_index, row_width
 
 _CHECKSUM_BITS = 24
 
@@ -67,12 +67,12 @@ class Shard:
         if any(checksum != checksums[0] for checksum in checksums):
             raise ValueError(f"All ranks must use the same {what}; rank {self.rank} has {value}.")
 
-    def share(self, rows: Rows) -> slice:
+    def share(self, rows: RowNumbers) -> slice:
         """Where this rank's rows lie within ascending `rows`."""
         return slice(*np.searchsorted(rows, (self.start, self.stop)).tolist())
 
     def exchange(
-        self, tensors: Sequence[Tensor], rows: Rows, weights: np.ndarray, step: int
+        self, tensors: Sequence[Tensor], rows: RowNumbers, weights: np.ndarray, step: int
     ) -> tuple[list[int], Sources]:
         """Give every rank all sources; also return which `tensors` have gradients.
 

@@ -1,9 +1,9 @@
 """Global-batch SVGD."""
 
-from typing import Any
-
+import torch
 from torch.optim.optimizer import ParamsT
 
+from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.stein_sampler import SteinSampler
 
 
@@ -21,13 +21,47 @@ class GBSVGD(SteinSampler):
         batch_size: K.
         replacement: draw the K rows independently; a row drawn twice counts twice but appears once in
             `batch`. By default batches follow a random permutation, redrawn when it runs out.
-        **options: as for `SVGD`.
+        kernel: by default `RBF()`, with the median bandwidth.
+        step_rule: `"adagrad_momentum"`, `"adam"` or `"sgd"`.
+        backend: `"fused"` (CPU, built-in kernels), `"torch"` (anything), or `"auto"` to choose.
+        seed: of the sampler's own random stream; by default drawn from torch's global generator.
+        check_finite: refuse a step whose sources have a non-finite gradient or position.
+        output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
+        num_steps: needed by `output="random"`.
+        sync_seed: under `torch.distributed`, adopt the first rank's seed.
+        process_group: shard the particles over this group, each rank passing its own rows.
     """
 
     def __init__(
-        self, params: ParamsT, lr: float = 0.05, *, batch_size: int, replacement: bool = False, **options: Any
+        self,
+        params: ParamsT,
+        lr: float = 0.05,
+        *,
+        batch_size: int,
+        replacement: bool = False,
+        kernel: Kernel | None = None,
+        step_rule: str = "adagrad_momentum",
+        backend: str = "auto",
+        seed: int | None = None,
+        check_finite: bool = True,
+        output: str = "last",
+        num_steps: int | None = None,
+        sync_seed: bool = True,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
-        super().__init__(params, lr, **options)
+        super().__init__(
+            params,
+            lr,
+            kernel=kernel,
+            step_rule=step_rule,
+            backend=backend,
+            seed=seed,
+            check_finite=check_finite,
+            output=output,
+            num_steps=num_steps,
+            sync_seed=sync_seed,
+            process_group=process_group,
+        )
         self._draw_sources_at_random(batch_size, replacement)
         self._warn_if_no_median(batch_size)
         self._require_same_settings_on_all_ranks()

@@ -1,7 +1,6 @@
 """`torch.optim.Optimizer` without the overheads that would dwarf a small step."""
 
 from collections.abc import Callable
-from inspect import unwrap
 from typing import Any
 
 import torch
@@ -11,8 +10,7 @@ from torch.optim.optimizer import Optimizer, _global_optimizer_post_hooks, _glob
 class LeanOptimizer(Optimizer):
     """Behaves as torch's base class does. A subclass defines `_take_step`.
 
-    torch opens a profiler range in every `step` and `zero_grad`, about 13 us each, and its other methods
-    are wrapped in a decorator that imports the whole compiler, which takes a second or more.
+    torch opens a profiler range in every `step` and `zero_grad`, about 13 us each.
     """
 
     def _take_step(self) -> None:
@@ -52,9 +50,6 @@ class LeanOptimizer(Optimizer):
             for tensor in group["params"]:
                 tensor.grad = None
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        unwrap(Optimizer.add_param_group)(self, param_group)
-
     def state_dict(self) -> dict[str, Any]:
         for hook in self._optimizer_state_dict_pre_hooks.values():
             hook(self)
@@ -72,11 +67,11 @@ class LeanOptimizer(Optimizer):
             post_hook(self)
 
     def _save(self) -> dict[str, Any]:
-        return unwrap(Optimizer.state_dict)(self._without_hooks())
+        return Optimizer.state_dict(self._without_hooks())
 
     def _load(self, state_dict: dict[str, Any]) -> None:
         bare = self._without_hooks()
-        unwrap(Optimizer.load_state_dict)(bare, state_dict)
+        Optimizer.load_state_dict(bare, state_dict)
         self.state, self.param_groups = bare.state, bare.param_groups
 
     def _without_hooks(self) -> "LeanOptimizer":

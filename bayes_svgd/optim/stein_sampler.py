@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from bayes_svgd._core.arguments import check_count, one_of
 from bayes_svgd.kernels import RBF, Kernel
 from bayes_svgd.kernels.bandwidth import smallest_sq_dist
 from bayes_svgd.kernels.distances import compute_dtype
@@ -49,8 +50,8 @@ class SteinSampler(Sampler):
                 f"kernel must be a Kernel instance, such as RBF() or Laplace(1.0); got {kernel!r}."
             )
         self.kernel = RBF() if kernel is None else kernel
-        self._step_rule = checks.one_of("step_rule", step_rule, STEP_RULES)
-        self._backend = checks.one_of("backend", backend, ("auto", "torch", "fused"))
+        self._step_rule = one_of("step_rule", step_rule, STEP_RULES)
+        self._backend = one_of("backend", backend, ("auto", "torch", "fused"))
         self._engine: Engine | None = None
         self._shortcut: Shortcut | None = None
         super().__init__(params, lr, **options)
@@ -64,7 +65,7 @@ class SteinSampler(Sampler):
 
     def _draw_sources_at_random(self, batch_size: int, replacement: bool) -> None:
         """Switch from all particles to `batch_size` random ones. Call it while constructing."""
-        size = checks.positive_int("batch_size", batch_size)
+        size = check_count("batch_size", batch_size)
         if size > self._num_rows and not replacement:
             raise ValueError(
                 f"batch_size is {size}, but there are only {self._num_rows} particles. It counts particles, "

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.arguments import check_count
 from bayes_svgd.kernels.distances import compute_dtype
-from bayes_svgd.optim.checks import positive_int
 
 
 def uniform_ball(
@@ -23,7 +23,7 @@ def uniform_ball(
     device: torch.device | str | None = None,
 ) -> Tensor:
     """`[num_particles, dim]` draws, uniform in the ball of radius sqrt(d / L), for an L-smooth potential."""
-    shape = positive_int("num_particles", num_particles), positive_int("dim", dim)
+    shape = check_count("num_particles", num_particles), check_count("dim", dim)
     if not 0 < smoothness < math.inf:
         raise ValueError(f"smoothness must be a positive finite number, got {smoothness!r}.")
     dtype = dtype or torch.get_default_dtype()
@@ -35,14 +35,14 @@ def uniform_ball(
 def paper_step_size(batch_size: int, dim: int, num_steps: int, alpha: float = 2.0) -> float:
     """(K d)^eta / T^(1 - eta) with eta = alpha / (2 (1 + alpha)): the lr for `step_rule="sgd"`."""
     eta = _checked_alpha(alpha) / (2 * (1 + alpha))
-    sources = positive_int("batch_size", batch_size) * positive_int("dim", dim)
-    return sources**eta / positive_int("num_steps", num_steps) ** (1 - eta)
+    sources = check_count("batch_size", batch_size) * check_count("dim", dim)
+    return sources**eta / check_count("num_steps", num_steps) ** (1 - eta)
 
 
 def vp_budget(num_particles: int, dim: int, alpha: float = 2.0) -> int:
     """VP-SVGD's K T = d^(alpha / (2 + alpha)) n^(2 (1 + alpha) / (2 + alpha)) (Corollary 1), rounded up."""
     exponent = _checked_alpha(alpha) / (2 + alpha)
-    budget = positive_int("dim", dim) ** exponent * positive_int("num_particles", num_particles) ** (
+    budget = check_count("dim", dim) ** exponent * check_count("num_particles", num_particles) ** (
         1 + exponent
     )
     return math.ceil(budget * (1 - 1e-14))  # rounding error must not lift a whole number to the next
@@ -50,7 +50,7 @@ def vp_budget(num_particles: int, dim: int, alpha: float = 2.0) -> int:
 
 def gb_budget(num_particles: int) -> int:
     """GB-SVGD's K T = sqrt(n) (Corollary 2), rounded up."""
-    return math.isqrt(positive_int("num_particles", num_particles) - 1) + 1
+    return math.isqrt(check_count("num_particles", num_particles) - 1) + 1
 
 
 def _checked_alpha(alpha: float) -> float:

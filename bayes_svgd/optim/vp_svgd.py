@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import torch
 from torch.optim.optimizer import ParamsT
 
-from bayes_svgd.optim import checks
+from bayes_svgd._core.arguments import check_count
+from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import ConsecutiveRows
 from bayes_svgd.optim.stein_sampler import SteinSampler
@@ -23,17 +25,49 @@ class VPSVGD(SteinSampler):
         lr: step size, per group.
         batch_size: K.
         num_steps: T.
-        **options: as for `SVGD`, without `process_group`.
+        kernel: by default `RBF()`, with the median bandwidth.
+        step_rule: `"adagrad_momentum"`, `"adam"` or `"sgd"`.
+        backend: `"fused"` (CPU, built-in kernels), `"torch"` (anything), or `"auto"` to choose.
+        seed: of the sampler's own random stream; by default drawn from torch's global generator.
+        check_finite: refuse a step whose sources have a non-finite gradient or position.
+        output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
+        sync_seed: under `torch.distributed`, adopt the first rank's seed.
+        process_group: must be None: this sampler cannot shard its particles.
     """
 
     def __init__(
-        self, params: ParamsT, lr: float = 0.05, *, batch_size: int, num_steps: int, **options: Any
+        self,
+        params: ParamsT,
+        lr: float = 0.05,
+        *,
+        batch_size: int,
+        num_steps: int,
+        kernel: Kernel | None = None,
+        step_rule: str = "adagrad_momentum",
+        backend: str = "auto",
+        seed: int | None = None,
+        check_finite: bool = True,
+        output: str = "last",
+        sync_seed: bool = True,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
     ) -> None:
-        if options.get("process_group") is not None:
+        if process_group is not None:
             raise ValueError("VPSVGD does not shard its particles. Use process_group with GBSVGD or SVGD.")
-        self._batch_size = checks.positive_int("batch_size", batch_size)
-        num_steps = checks.positive_int("num_steps", num_steps)
-        super().__init__(params, lr, num_steps=num_steps, **options)
+        self._batch_size = check_count("batch_size", batch_size)
+        num_steps = check_count("num_steps", num_steps)
+        super().__init__(
+            params,
+            lr,
+            num_steps=num_steps,
+            kernel=kernel,
+            step_rule=step_rule,
+            backend=backend,
+            seed=seed,
+            check_finite=check_finite,
+            output=output,
+            sync_seed=sync_seed,
+            process_group=process_group,
+        )
         virtual = self._batch_size * num_steps
         if self._num_rows <= virtual:
             raise ValueError(

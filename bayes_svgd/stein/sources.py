@@ -12,7 +12,7 @@ from torch import Tensor
 
 from bayes_svgd.kernels.distances import compute_dtype
 
-Rows = NDArray[np.int64]
+RowNumbers = NDArray[np.int64]
 
 
 class Sources(NamedTuple):
@@ -20,7 +20,7 @@ class Sources(NamedTuple):
 
     positions: Sequence[Tensor]
     gradients: Sequence[Tensor]
-    rows: Rows
+    rows: RowNumbers
     weights: NDArray[np.float64]
     """One per row, summing to 1: 1 / K times the number of times it was drawn."""
 
@@ -31,7 +31,7 @@ class Sources(NamedTuple):
         return positions, flatten(self.gradients, index).to(positions.dtype)
 
 
-def row_index(rows: Rows, device: torch.device) -> slice | Tensor:
+def row_index(rows: RowNumbers, device: torch.device) -> slice | Tensor:
     """Ascending distinct `rows` as an index; a slice where they are consecutive, which copies nothing."""
     if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
         return slice(int(rows[0]), int(rows[-1]) + 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from bayes_svgd._files import atomic_write
+from bayes_svgd._core.files import atomic_write, check_version
 
 
 class RunError(ValueError):
@@ -37,11 +37,10 @@ def check_format(content: Any, name: str, version: int, source: object) -> None:
     """Refuse `content` unless it says that it is format `name`, in `version` or an older one."""
     if not isinstance(content, dict) or content.get("format") != name:
         raise RunError(f"{source} is damaged or another program's: it does not name the format {name}.")
-    found = content.get("version")
-    if type(found) is not int or found < 1:
-        raise RunError(f"{source} is damaged: its version is {found!r}. Restore it, or train again.")
-    if found > version:
-        raise RunError(
-            f"{source} has format version {found}, newer than this bayes_svgd reads (up to {version}). "
-            "Upgrade bayes_svgd."
-        )
+    check_version(content.get("version"), version, source, RunError)
+
+
+def write_text(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with atomic_write(path) as file:
+        file.write(text.encode())

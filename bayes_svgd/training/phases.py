@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from bayes_svgd.data.loader import BatchLoader
+from bayes_svgd.training.loader import BatchLoader
 
 
 class PhasedBatches:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 import bayes_svgd as bs
-from bayes_svgd.config import ConfigError, option
-from bayes_svgd.data.datasets import Rows, Split, split_rows
-from bayes_svgd.data.loader import BatchLoader
+from bayes_svgd.cli.config import ConfigError, option
+from bayes_svgd.datasets.splits import LabelledRows, Split, split_rows
 from bayes_svgd.training import train
+from bayes_svgd.training.loader import BatchLoader
 
 Method = Literal["single", "ensemble", "svgd", "gb"]
 
@@ -45,14 +45,14 @@ def load_digits(config: MnistConfig) -> Split:
     """Images `[rows, 1, 28, 28]`, standardised."""
     root = config.data or Path("data/mnist")
 
-    def load(training: bool) -> Rows:
+    def load(training: bool) -> LabelledRows:
         try:
             digits = _torchvision().datasets.MNIST(root, training, download=config.data is None)
         except RuntimeError as error:
             raise ConfigError(
                 f"No MNIST in {root}. Pass --data ROOT, where ROOT/MNIST/raw holds its files."
             ) from error
-        return Rows((digits.data[:, None] / 255 - PIXEL_MEAN) / PIXEL_SD, digits.targets)
+        return LabelledRows((digits.data[:, None] / 255 - PIXEL_MEAN) / PIXEL_SD, digits.targets)
 
     training = load(True)
     if config.validation_rows == 0:
@@ -60,7 +60,7 @@ def load_digits(config: MnistConfig) -> Split:
     if config.validation_rows >= len(training):
         raise ConfigError(f"validation_rows must be below {len(training)}, got {config.validation_rows}.")
     kept, held_out = split_rows(len(training), config.validation_rows / len(training), seed=0)
-    return Split(Rows(*training[kept]), Rows(*training[held_out]))
+    return Split(LabelledRows(*training[kept]), LabelledRows(*training[held_out]))
 
 
 def rotate(images: Tensor, degrees: float) -> Tensor:
@@ -71,7 +71,7 @@ def rotate(images: Tensor, degrees: float) -> Tensor:
     )
 
 
-def fit(config: MnistConfig, method: Method, rows: Rows) -> "bs.ParticleModule":
+def fit(config: MnistConfig, method: Method, rows: LabelledRows) -> "bs.ParticleModule":
     model, optimizer, batches = _set_up(config, method, rows)
     steps = config.steps[method]
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
@@ -79,7 +79,7 @@ def fit(config: MnistConfig, method: Method, rows: Rows) -> "bs.ParticleModule":
     return model
 
 
-def step_milliseconds(config: MnistConfig, rows: Rows) -> dict[str, float]:
+def step_milliseconds(config: MnistConfig, rows: LabelledRows) -> dict[str, float]:
     """Median time of a whole step. The samplers take turns, so that other load hits both alike."""
     methods: tuple[Method, ...] = ("svgd", "gb")
     runs = {method: _set_up(config, method, rows) for method in methods}
@@ -91,7 +91,7 @@ def step_milliseconds(config: MnistConfig, rows: Rows) -> dict[str, float]:
 
 
 def _set_up(
-    config: MnistConfig, method: Method, rows: Rows
+    config: MnistConfig, method: Method, rows: LabelledRows
 ) -> tuple["bs.ParticleModule", torch.optim.Optimizer, BatchLoader]:
     torch.manual_seed(config.seed)
     network = nn.Sequential(

@@ -7,15 +7,15 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-from paper.common import start_run
-from paper.sweep import Run
+from common.runs import start_run
+from common.sweep import Run
 from torch import nn
 
 import bayes_svgd as bs
-from bayes_svgd.config import option
-from bayes_svgd.data.datasets import Rows, split_rows
-from bayes_svgd.data.loader import BatchLoader
+from bayes_svgd.cli.config import option
+from bayes_svgd.datasets.splits import LabelledRows, split_rows
 from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training.loader import BatchLoader
 
 HELD_OUT = 0.1  # of all rows for testing, then of the rest for validation
 
@@ -54,9 +54,9 @@ WARM_UP = Recipe("svgd", 0.02, "median_log")
 class Problem(NamedTuple):
     """Rows standardised by those in `fit`. `scale` is the target's sd in its own units."""
 
-    fit: Rows
-    validation: Rows
-    test: Rows
+    fit: LabelledRows
+    validation: LabelledRows
+    test: LabelledRows
     scale: float
 
 
@@ -75,9 +75,9 @@ def split_table(table: np.ndarray, seed: int) -> Problem:
     mean, sd = fit.mean(0), fit.std(0)
     sd[sd == 0] = 1
 
-    def standardise(part: np.ndarray) -> Rows:
+    def standardise(part: np.ndarray) -> LabelledRows:
         values = torch.from_numpy((part - mean) / sd).float()
-        return Rows(values[:, :-1], values[:, -1])
+        return LabelledRows(values[:, :-1], values[:, -1])
 
     return Problem(standardise(fit), standardise(validation), standardise(test), float(sd[-1]))
 
@@ -120,7 +120,7 @@ def fit_and_score(config: UciConfig, recipe: Recipe, problem: Problem, seed: int
     return best
 
 
-def _build_model(config: UciConfig, recipe: Recipe, rows: Rows) -> "bs.ParticleModule":
+def _build_model(config: UciConfig, recipe: Recipe, rows: LabelledRows) -> "bs.ParticleModule":
     width = config.hidden
     network = nn.Sequential(
         nn.Linear(rows.inputs.shape[1], width), nn.ReLU(), nn.Linear(width, 1), nn.Flatten(0)

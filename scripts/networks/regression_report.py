@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from paper.common import markdown
-from paper.sweep import Run
+from common.markdown import markdown
+from common.sweep import Run
 from scipy import stats
 
 from bayes_svgd.diagnostics import plots

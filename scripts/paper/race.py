@@ -12,17 +12,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from common.runs import start_run
+from common.sweep import Run, Sweep
 from torch import Tensor
 from tqdm import tqdm
 
 import bayes_svgd as bs
-from bayes_svgd.config import ConfigError, as_dict, option, to_yaml
+from bayes_svgd.cli.config import ConfigError, as_dict, option, to_yaml
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.training import Callback, TrainState, train
-from paper import common, race_report
-from paper.common import Sampler
+from bayes_svgd.training.archive import write_text
+from bayes_svgd.training.samplers import new_sampler, rows_needed
+from paper import race_report, shared
 from paper.race_report import Goal
-from paper.sweep import Run, Sweep, write_text
+from paper.shared import Sampler
 
 # These choose the runs or shape the report. Every other setting changes what a run gives.
 _FREE_SETTINGS = {"out", "particles", "runs", "search_runs", "grid", "goal", "retime", "clock", "data"}
@@ -47,7 +50,7 @@ class RaceConfig:
     retime: bool = option(False, "discard the timed runs and repeat them; the grid search is kept")
 
     def __post_init__(self) -> None:
-        common.require_distinct(self, "particles", "grid")
+        shared.require_distinct(self, "particles", "grid")
         for name in ("runs", "search_runs"):
             if len(getattr(self, name)) != len(self.particles):
                 raise ConfigError(
@@ -98,10 +101,10 @@ def _search(
     """For each n and sampler, the step size that meets the goal in the fewest steps, or else ends best."""
     chosen, table = {}, []
     jobs = [
-        (*job, s) for job in zip(config.particles, config.search_runs, strict=True) for s in common.SAMPLERS
+        (*job, s) for job in zip(config.particles, config.search_runs, strict=True) for s in shared.SAMPLERS
     ]
     for particles, count, sampler in tqdm(jobs, "grid search", disable=None):
-        seeds = [common.SEARCH_SEED + config.seed + index for index in range(count)]
+        seeds = [shared.SEARCH_SEED + config.seed + index for index in range(count)]
         costs: dict[float, tuple[float, ...]] = {}
         for lr in config.grid:
             runs = [_stored_run(sweep, config, setup, particles, sampler, lr, seed) for seed in seeds]
@@ -112,8 +115,8 @@ def _search(
                 final = curves[:, -1].mean()
             costs[lr] = (steps, goal.shortfall(final) if all(runs) else math.inf)
             table.append((particles, sampler, lr, steps, final))
-        chosen[particles, sampler] = common.best_of_grid(
-            costs, f"{common.LABELS[sampler]} at n = {particles}"
+        chosen[particles, sampler] = shared.best_of_grid(
+            costs, f"{shared.LABELS[sampler]} at n = {particles}"
         )
     columns = ["particles", "sampler", "lr", "steps_to_goal", f"final_{goal.name}"]
     return chosen, pd.DataFrame(table, columns=columns)
@@ -127,7 +130,7 @@ def _time(
         (particles, sampler, config.seed + index)
         for particles, count in zip(config.particles, config.runs, strict=True)
         for index in range(count)
-        for sampler in common.SAMPLERS
+        for sampler in shared.SAMPLERS
     ]
     frames = []
     for particles, sampler, seed in tqdm(jobs, "timed runs", disable=None):
@@ -135,7 +138,7 @@ def _time(
         run = _stored_run(sweep, config, setup, particles, sampler, lr, seed)
         if not run:
             raise ValueError(
-                f"{common.LABELS[sampler]} diverged at n = {particles}, seed {seed}, with the chosen step "
+                f"{shared.LABELS[sampler]} diverged at n = {particles}, seed {seed}, with the chosen step "
                 f"size {lr:g}. Raise search_runs, or take that value out of the grid."
             )
         frames.append(
@@ -157,11 +160,11 @@ def run_once(config: RaceConfig, setup: Setup, particles: int, sampler: Sampler,
     steps = config.steps
 
     def start(steps: int) -> tuple[Problem, Any]:
-        common.start_run(seed)
-        problem = setup(common.rows_needed(sampler, particles, batch_size, steps), seed)
-        rules = {"kernel": bs.Laplace(config.bandwidth), "step_rule": config.step_rule}
-        return problem, common.make_sampler(
-            sampler, problem.rows, batch_size, steps, lr=lr, seed=seed, **rules
+        start_run(seed)
+        problem = setup(rows_needed(sampler, particles, batch_size, steps), seed)
+        rules: dict[str, Any] = {"kernel": bs.Laplace(config.bandwidth), "step_rule": config.step_rule}
+        return problem, new_sampler(
+            sampler, [problem.rows], sources=batch_size, steps=steps, lr=lr, seed=seed, **rules
         )
 
     records: list[tuple[float, ...]] = []

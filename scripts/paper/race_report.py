@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from common.markdown import markdown
 from matplotlib.figure import Figure
 
 from bayes_svgd.diagnostics import plots
-from paper import common
+from paper import shared
 
 Clock = Literal["wall", "cpu"]
 
@@ -56,9 +57,9 @@ def plot(results: pd.DataFrame, goal: Goal, clock: Clock) -> Figure:
     for row, (particles, at_n) in zip(axes, results[results["step"] > 0].groupby("particles"), strict=True):
         for axis, (cost, label) in zip(row, costs.items(), strict=True):
             for sampler, runs in at_n.groupby("sampler", sort=False):
-                mean, margin = common.mean_interval(_matrix(runs, "quality"))
-                x, colour = _matrix(runs, cost).mean(0), common.COLOURS[sampler]
-                axis.plot(x, mean, color=colour, label=common.LABELS[sampler])
+                mean, margin = shared.mean_interval(_matrix(runs, "quality"))
+                x, colour = _matrix(runs, cost).mean(0), shared.COLOURS[sampler]
+                axis.plot(x, mean, color=colour, label=shared.LABELS[sampler])
                 axis.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
             axis.axhline(goal.value, **plots.GUIDE, label="goal")
             axis.set(xscale="log", yscale="linear" if goal.higher_is_better else "log")
@@ -80,9 +81,9 @@ def tables(results: pd.DataFrame, goal: Goal, clock: Clock) -> str:
     return "\n".join(
         [
             f"Cost to reach {goal}:\n",
-            common.markdown(["n", "sampler", "runs", "step size", *costs, f"final {goal.label}"], spent),
+            markdown(["n", "sampler", "runs", "step size", *costs, f"final {goal.label}"], spent),
             "GB-SVGD's cost over SVGD's, with 95% intervals:\n",
-            common.markdown(["n", "iterations", f"{clock} time", "gradients", *claims], verdicts),
+            markdown(["n", "iterations", f"{clock} time", "gradients", *claims], verdicts),
         ]
     )
 
@@ -93,7 +94,7 @@ def _matrix(runs: pd.DataFrame, column: str) -> np.ndarray:
 
 def _spending(runs: pd.DataFrame, goal: Goal) -> list[str]:
     quality = _matrix(runs, "quality")
-    cells = [common.LABELS[runs["sampler"].iloc[0]], str(len(quality)), f"{runs['lr'].iloc[0]:g}"]
+    cells = [shared.LABELS[runs["sampler"].iloc[0]], str(len(quality)), f"{runs['lr'].iloc[0]:g}"]
     for column, unit in {
         "step": 1,
         "wall_seconds": 1e3,
@@ -103,7 +104,7 @@ def _spending(runs: pd.DataFrame, goal: Goal) -> list[str]:
         cost = unit * goal.cost_to_reach(quality.mean(0), _matrix(runs, column).mean(0))
         digits = 1 if unit > 1 and cost < 100 else 0
         cells.append(f"{cost:,.{digits}f}" if math.isfinite(cost) else "not reached")
-    final, margin = common.mean_interval(quality[:, -1])
+    final, margin = shared.mean_interval(quality[:, -1])
     return [*cells, f"{final:.4f} ± {margin:.4f}"]
 
 
@@ -129,7 +130,7 @@ def _ratio(first: pd.DataFrame, second: pd.DataFrame, goal: Goal, cost: str) -> 
         top, bottom = (goal.cost_to_reach(q[chosen].mean(0), c[chosen].mean(0)) for q, c in curves)
         return top / bottom if bottom > 0 else math.nan
 
-    draws = np.array([ratio(chosen) for chosen in common.resamples(len(curves[0][0]))])
+    draws = np.array([ratio(chosen) for chosen in shared.resamples(len(curves[0][0]))])
     # A resample in which neither reaches the goal says nothing, so it widens the interval both ways.
     low = np.quantile(np.where(np.isnan(draws), 0.0, draws), 0.025, method="lower")
     high = np.quantile(np.where(np.isnan(draws), math.inf, draws), 0.975, method="higher")

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from common.markdown import markdown
 from matplotlib.figure import Figure
 
 from bayes_svgd.diagnostics import plots
-from paper import common
+from paper import shared
 
 
 def proved_slope(sampler: str, against: str, alpha: float) -> float:
@@ -51,14 +52,14 @@ def table(results: pd.DataFrame) -> str:
     for curve in sorted(_curves(results), key=lambda curve: curve.against == "KT"):
         means = curve.values.mean(0)
         draws = [
-            fitted_slope(curve.sizes, curve.values[i].mean(0)) for i in common.resamples(len(curve.values))
+            fitted_slope(curve.sizes, curve.values[i].mean(0)) for i in shared.resamples(len(curve.values))
         ]
         low, high = np.quantile(draws, [0.025, 0.975])
         rows.append(
             [
                 f"{curve.against} = {curve.sizes[0]:,} to {curve.sizes[-1]:,}",
                 curve.target,
-                common.LABELS[curve.sampler],
+                shared.LABELS[curve.sampler],
                 f"{curve.constant:g}",
                 f"{means[0]:.2g} to {means[-1]:.2g}",
                 f"{fitted_slope(curve.sizes, means):.2f} ({low:.2f} to {high:.2f})",
@@ -66,7 +67,7 @@ def table(results: pd.DataFrame) -> str:
             ]
         )
     header = ["against", "target", "sampler", "c", "KSD²", "fitted slope (95% interval)", "proved slope"]
-    return common.markdown(header, rows)
+    return markdown(header, rows)
 
 
 def plot(results: pd.DataFrame) -> Figure:
@@ -75,10 +76,10 @@ def plot(results: pd.DataFrame) -> Figure:
     figure, axes = plots.new_figure(len(targets), 2, (4.4, 3.1))
     for curve in _curves(results):
         axis = axes[targets.index(curve.target), int(curve.against == "KT")]
-        mean, margin = common.mean_interval(curve.values)
-        colour = common.COLOURS[curve.sampler]
+        mean, margin = shared.mean_interval(curve.values)
+        colour = shared.COLOURS[curve.sampler]
         slopes = f"{fitted_slope(curve.sizes, mean):.2f} ({curve.proved:.2f})"
-        label = f"{common.LABELS[curve.sampler]}: {slopes}"
+        label = f"{shared.LABELS[curve.sampler]}: {slopes}"
         axis.errorbar(curve.sizes, mean, margin, marker="o", markersize=3, color=colour, label=label)
         bound = mean[0] * (curve.sizes / curve.sizes[0]) ** curve.proved
         axis.plot(curve.sizes, bound, **plots.GUIDE | {"color": colour})

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
-from bayes_svgd.inference.target import Target
+from bayes_svgd.inference.density import Density
 from posteriors.models import Model, Parameters
 
 STEPS, LR = 2000, 0.05
@@ -38,15 +38,15 @@ def default_sample(model: Model, init: Parameters) -> Result:
     return posterior.particles, posterior.converged
 
 
-def _unconstrained(method: Callable[[Target], Tensor]) -> Callable[[Model, Parameters], Result]:
+def _unconstrained(method: Callable[[Density], Tensor]) -> Callable[[Model, Parameters], Result]:
     def run(model: Model, init: Parameters) -> Result:
-        target = Target(model.potential, init, _constraints(model))
+        target = Density(model.potential, init, _constraints(model))
         return dict(target.constrain(method(target).detach())), True
 
     return run
 
 
-def plain_svgd(target: Target) -> Tensor:
+def plain_svgd(target: Density) -> Tensor:
     x = target.start.clone().requires_grad_()
     sampler = bs.SVGD([x], lr=LR)
     for _ in range(STEPS):
@@ -56,7 +56,7 @@ def plain_svgd(target: Target) -> Tensor:
     return x
 
 
-def pyro_svgd(target: Target) -> Tensor:
+def pyro_svgd(target: Density) -> Tensor:
     """Pyro's default kernel and mode, with Adam. It draws its own N(0, I) start from the masked prior."""
     import pyro
     from pyro.distributions import Normal
@@ -74,7 +74,7 @@ def pyro_svgd(target: Target) -> Tensor:
     return sampler.get_named_particles()["u"]
 
 
-def pyro_nuts(target: Target) -> Tensor:
+def pyro_nuts(target: Density) -> Tensor:
     """One chain with Pyro's defaults."""
     from pyro.infer import MCMC, NUTS
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 import pytest
 
-from bayes_svgd.config import ConfigError, build_config, option, parse_config, to_yaml
+from bayes_svgd.cli.config import ConfigError, build_config, option, parse_config, to_yaml
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from run_helpers import results, train, write_made_up_covertype
 
 import bayes_svgd as bs
 from bayes_svgd.cli import main, report_errors
-from bayes_svgd.cli.laplace import laplace_approximation, logit_sd_ratio
+from bayes_svgd.cli.config import read_yaml
 from bayes_svgd.cli.presets import build_preset_config
-from bayes_svgd.config import read_yaml
+from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -54,7 +54,7 @@ def test_every_config_file_trains(tmp_path, path):
 
 @pytest.mark.parametrize(("sampler", "sources"), [("svgd", 20), ("gb", 4), ("vp", 4)])
 def test_metrics_describe_the_saved_particles(tmp_path, sampler, sources):
-    from bayes_svgd.data.breast_cancer import load_breast_cancer
+    from bayes_svgd.datasets.breast_cancer import load_breast_cancer
 
     flags = ["--sampler", sampler, "--particles", 20, "--sources", 4, "--steps", 10, "--evaluations", 2]
     assert train(*flags, "--seed", 3, "--out", tmp_path) == 0

@@ -3,8 +3,8 @@ import torch
 from torch.distributions import Gamma, MultivariateNormal, StudentT
 
 import bayes_svgd as bs
-from bayes_svgd.diagnostics.particles import column_names, flatten, unflatten
-from bayes_svgd.diagnostics.potentials import value_and_gradient
+from bayes_svgd._core.particles import column_names, flatten, unflatten
+from bayes_svgd._core.potentials import value_and_gradient
 
 
 def test_spread_on_a_gaussian_is_the_mean_variance_ratio():

@@ -10,7 +10,7 @@ from torch import distributions as dist
 from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
-from bayes_svgd.inference.target import Target
+from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.verification import GOOD_ERROR, PASSABLE_ERROR, verify
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
@@ -198,7 +198,7 @@ def test_the_chains_tell_right_particles_from_wrong(shift, stretch, finding):
     x = torch.randn(100, 3)
     x = (x - x.mean(0)) / x.std(0)
     x[:, 1] = stretch * x[:, 1] + shift
-    verdict = verify(Target(gaussian, x, None), x, torch.Generator().manual_seed(0))
+    verdict = verify(Density(gaussian, x, None), x, torch.Generator().manual_seed(0))
     if finding is None:
         assert verdict.error < GOOD_ERROR
     else:

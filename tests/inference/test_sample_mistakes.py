@@ -9,9 +9,9 @@ from torch.distributions import constraints
 
 import bayes_svgd as bs
 from bayes_svgd.inference.causes import gradient_misses_changes
+from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.lost_modes import find_lost_modes
 from bayes_svgd.inference.run import Run
-from bayes_svgd.inference.target import Target
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
 
@@ -33,12 +33,12 @@ def test_a_mode_that_the_cloud_leaves_is_won_back(d, sd):
 
 
 def test_one_mode_has_no_lost_ones():
-    assert len(find_lost_modes(Target(gaussian, 30 * torch.randn(50, 4), None), torch.randn(50, 4))) == 0
+    assert len(find_lost_modes(Density(gaussian, 30 * torch.randn(50, 4), None), torch.randn(50, 4))) == 0
 
 
 def test_a_mixture_takes_the_hull_of_its_components_supports():
     paretos = dist.Pareto(torch.tensor([1.0, 2.0]), torch.tensor([5.0, 7.0]))
-    target = Target(mixture([0.5, 0.5], paretos), 3 + torch.rand(9), None)
+    target = Density(mixture([0.5, 0.5], paretos), 3 + torch.rand(9), None)
     assert target.constrain(torch.tensor([[-30.0], [0.0]])).tolist() == pytest.approx([1, 2])
 
 
@@ -68,11 +68,11 @@ def test_noisy_particles_that_follow_a_wrong_gradient_are_not_called_converged(p
     ],
 )
 def test_kinks_curves_and_rounding_are_not_taken_for_a_wrong_gradient(potential, n):
-    assert not gradient_misses_changes(Run(Target(potential, torch.randn(n, 300), None), 1, lambda: None))
+    assert not gradient_misses_changes(Run(Density(potential, torch.randn(n, 300), None), 1, lambda: None))
 
 
 def test_a_lone_row_survives_squeeze():
-    values, gradients = Target(lambda x: (x**2).squeeze(), torch.randn(9, 1), None)(torch.tensor([[3.0]]))
+    values, gradients = Density(lambda x: (x**2).squeeze(), torch.randn(9, 1), None)(torch.tensor([[3.0]]))
     assert (values.tolist(), gradients.tolist()) == ([9], [[6]])
 
 

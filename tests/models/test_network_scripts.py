@@ -10,7 +10,7 @@ from networks.digits import rotate
 from networks.regression import Recipe, split_table
 from networks.regression_report import choose
 
-from bayes_svgd.config import ConfigError
+from bayes_svgd.cli.config import ConfigError
 
 
 @pytest.fixture(autouse=True)

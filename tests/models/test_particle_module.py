@@ -1,6 +1,5 @@
 import copy
 import io
-import pickle
 import warnings
 
 import pytest
@@ -201,15 +200,6 @@ def test_state_dict_and_deepcopy_reproduce_the_model(build, batch):
     twin, expected = copy.deepcopy(model), model.potential(*batch)
     assert torch.equal(fresh.potential(*batch), expected)
     assert torch.equal(twin.potential(*batch), expected)
-
-
-def test_parameters_stay_recognisable_to_samplers():
-    model = bs.ParticleModule(nn.Linear(3, 3), 3, likelihood=bs.GaussianLikelihood())
-    assigned = copy.deepcopy(model)
-    assigned.load_state_dict(model.state_dict(), assign=True)
-    moved = copy.deepcopy(model).to("meta")
-    for variant in (model, copy.deepcopy(model), pickle.loads(pickle.dumps(model)), assigned, moved):
-        assert [parameter.holds_particles for parameter in variant.parameters()] == [True] * 3
 
 
 def test_initial_values_follow_each_layers_own_rule():

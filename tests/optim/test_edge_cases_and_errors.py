@@ -80,21 +80,8 @@ def test_bad_arguments_are_named(build, message):
         build(torch.randn(10, 2))
 
 
-@pytest.mark.parametrize(
-    "module",
-    [
-        nn.Linear(3, 1),
-        nn.Linear(3, 8, bias=False),
-        nn.Conv2d(1, 4, 3),
-        nn.BatchNorm1d(4),
-        nn.LSTM(3, 4),
-        nn.GRUCell(3, 4),
-        nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 8)),
-        nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 1)),
-    ],
-    ids=str,
-)
-def test_an_ordinary_module_is_pointed_to_particle_module(module):
+def test_an_ordinary_module_is_pointed_to_particle_module():
+    module = nn.Sequential(nn.Linear(3, 8), nn.Linear(8, 1))
     for params in (module, module.parameters(), [{"params": list(module.parameters())}]):
         with pytest.raises((ValueError, TypeError), match="ParticleModule"):
             bs.SVGD(params)

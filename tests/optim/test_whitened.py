@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import bayes_svgd as bs
-from bayes_svgd.optim import whitened_shape
-from bayes_svgd.optim.whitened_cloud import Cloud
-from bayes_svgd.optim.whitened_features import KNOTS, Features
+from bayes_svgd.optim.whitened import shape as whitened_shape
+from bayes_svgd.optim.whitened.cloud import Cloud
+from bayes_svgd.optim.whitened.features import KNOTS, Features
 
 
 def advance(opt, potential, steps, until_converged=True):

@@ -10,11 +10,12 @@ import paper_gaussian
 import paper_theory
 import pytest
 import torch
-from paper import common, race, race_report, theory_report
-from paper.sweep import Sweep
+from common.runs import CONFIGS
+from common.sweep import Sweep
+from paper import race, race_report, shared, theory_report
 
 import bayes_svgd as bs
-from bayes_svgd.config import parse_config
+from bayes_svgd.cli.config import parse_config
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*an end of the grid")
 
@@ -76,14 +77,14 @@ def test_the_clocks_count_steps_and_leave_out_evaluation(monkeypatch):
 
     def setup(count, seed):
         rows = torch.randn(count, 2, requires_grad=True)
-        potential = common.on_batch(lambda x: spend(1, x.square().sum(1)), rows)
+        potential = shared.on_batch(lambda x: spend(1, x.square().sum(1)), rows)
         return race.Problem(rows, potential, None, lambda x: spend(100, 0.0))
 
     monkeypatch.setattr(race.time, "process_time", lambda: now[0])
     monkeypatch.setattr(
         race, "train", lambda *args, **keywords: train(*args, **keywords, clock=lambda: now[0])
     )
-    defaults = common.CONFIGS / "paper_gaussian.yaml"
+    defaults = CONFIGS / "paper_gaussian.yaml"
     config = parse_config(paper_gaussian.GaussianConfig, SMALL_RACE.split(), default_file=defaults)
     result = race.run_once(config, setup, 12, "gb", 0.1, 0)
     assert result["wall_seconds"] == result["cpu_seconds"] == result["step"] == [0, 1, 3, 7, 20]

@@ -1,1 +1,0 @@
-"""Files into tensors. Import the module you need: this package loads nothing by itself."""

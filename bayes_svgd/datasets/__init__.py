@@ -1,0 +1,1 @@
+"""Covertype and the demo's data. Import the module you need: this package loads nothing by itself."""

@@ -1,0 +1,192 @@
+"""A user's potential over named, constrained parameters, seen as a function of one unconstrained matrix."""
+
+import copy
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import constraints as supports
+from torch.distributions.constraints import Constraint
+
+from bayes_svgd._core.particles import Particles, check_particles, flatten, named_tensors, unflatten
+from bayes_svgd._core.potentials import (
+    Potential,
+    as_potential,
+    check_batched,
+    evaluate_or_explain,
+    value_and_gradient,
+)
+from bayes_svgd.optim.checks import magnitude_limit
+
+Constraints = Constraint | Mapping[str, Constraint] | None
+
+
+class Density:
+    """With x = T(u) the constrained parameters, the potential of u is F(T(u)) - log |det T'(u)|.
+
+    Attributes:
+        start: the initial particles as u, `[n, d]`.
+    """
+
+    def __init__(
+        self, potential: Potential | Distribution, init: Particles, constraints: Constraints
+    ) -> None:
+        check_particles(init, "init")
+        self._given = as_potential(potential)
+        self._is_named = isinstance(init, Mapping)
+        if constraints is None and isinstance(potential, Distribution) and not self._is_named:
+            constraints = _support(potential)
+        self._transforms: dict[str, Transform] = {}
+        self._layout = {name: tensor.detach() for name, tensor in named_tensors(init).items()}
+        for tensor in self._layout.values():
+            if tensor.dtype not in (torch.float32, torch.float64):
+                raise TypeError(f"init is {tensor.dtype}, too coarse for a posterior. Call .float() on it.")
+        for name, constraint in _by_name(constraints, init).items():
+            label = f"init[{name!r}]" if self._is_named else "init"
+            self._transforms[name], self._layout[name] = _unconstrain(self._layout[name], constraint, label)
+        self.start = flatten(self._layout)
+
+        # Unguarded, so that a mistake in the potential reaches the user as it is.
+        start = self.constrain(self.start.clone())
+        check_batched(self._given, start)
+        values = evaluate_or_explain(self._given, start, start)
+        self._value_dtype = torch.promote_types(values.dtype, self.start.dtype)
+        if (values != values[0]).any() or not self._transforms:
+            # A Jacobian's gradient would hide that the potential has none. Only a constant needs none.
+            value_and_gradient(lambda u: self._given(self.constrain(u)), self.start)
+
+    def check_simplexes_declared(self) -> None:
+        """Refuse shares that lack their constraint: every step would take them off the simplex."""
+        for name, tensor in self._layout.items():
+            is_free_vector = name not in self._transforms and tensor.ndim > 1 and tensor.shape[-1] > 1
+            if is_free_vector and supports.simplex.check(tensor).all():
+                label = f"init[{name!r}]" if self._is_named else "init"
+                raise ValueError(
+                    f"Every row of {label} sums to 1, but it has no constraint. Give it constraints.simplex "
+                    "in constraints=, or, if it is free, start it from independent random values."
+                )
+
+    def constrain(self, u: Tensor) -> Particles:
+        """`[m, d]` points in the form of `init`."""
+        return self._constrain(u)[0]
+
+    def _constrain(self, u: Tensor) -> tuple[Particles, Tensor | float]:
+        values = named_tensors(unflatten(u, self._layout))
+        log_jacobian: Tensor | float = 0.0
+        for name, transform in self._transforms.items():
+            free, values[name] = values[name], transform(values[name])
+            log_jacobian += transform.log_abs_det_jacobian(free, values[name]).reshape(len(u), -1).sum(1)
+        return (values if self._is_named else values["x"]), log_jacobian
+
+    def potential(self, u: Tensor) -> Tensor:
+        """`[m, d] -> [m]`, with its graph and no guard."""
+        values, log_jacobian = self._constrain(u)
+        return self._given(values) - log_jacobian
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The potential `[m]` and its gradient `[m, d]`; infinity and 0 in rows where either is unusable."""
+        try:
+            # A lone row goes in twice, since a potential that ends in .squeeze() would drop its dimension.
+            values, gradients = value_and_gradient(self.potential, u.repeat(2, 1) if len(u) == 1 else u)
+        except (ValueError, torch.linalg.LinAlgError):
+            # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
+            if len(u) == 1:
+                return u.new_full((1,), math.inf, dtype=self._value_dtype), torch.zeros_like(u)
+            first, second = (self(half) for half in u.chunk(2))
+            return torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
+        values, gradients = values[: len(u)].to(self._value_dtype), gradients[: len(u)]
+        usable = values.isfinite() & (gradients.abs().amax(1) <= magnitude_limit(u.dtype))
+        return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
+
+
+def _support(distribution: Distribution) -> Constraint | None:
+    if isinstance(distribution, torch.distributions.Independent):
+        return _support(distribution.base_dist)
+    if isinstance(distribution, torch.distributions.MixtureSameFamily):
+        return _hull(_support(distribution.component_distribution), -1 - len(distribution.event_shape))
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return None
+    return None if support is None or supports.is_dependent(support) else support
+
+
+def _hull(support: Constraint | None, dim: int) -> Constraint | None:
+    """The support of a mixture, whose components have their own bounds along `dim`."""
+    hull = copy.copy(support)
+    for name, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
+        bound = getattr(support, name, None)
+        if isinstance(bound, Tensor) and bound.ndim >= -dim:
+            setattr(hull, name, widest(bound, dim))
+    return hull
+
+
+def _check_bounds(values: Tensor, constraint: Constraint, label: str) -> None:
+    while isinstance(constraint, supports.independent):
+        constraint = constraint.base_constraint
+    for name in ("lower_bound", "upper_bound"):
+        bound = torch.as_tensor(getattr(constraint, name, 0.0), dtype=torch.float64)
+        if not bound.isfinite().all():
+            raise ValueError(
+                f"The bounds on {label} must be finite, got {constraint}. For one bound, use "
+                "constraints.greater_than or constraints.less_than."
+            )
+        try:
+            bound.expand(1, *values.shape[1:])
+        except RuntimeError:
+            raise ValueError(
+                f"The bounds on {label} have shape {list(bound.shape)}, which does not fit one particle of "
+                f"shape {list(values.shape[1:])}. Dimension 0 of {label} indexes particles."
+            ) from None
+
+
+def _by_name(constraints: Constraints, init: Particles) -> Mapping[str, Constraint]:
+    if constraints is None:
+        return {}
+    if not isinstance(init, Mapping):
+        if isinstance(constraints, Mapping):
+            raise TypeError(
+                f"constraints names {list(constraints)}, but init is one tensor. Pass one constraint for all "
+                "of it, or make init a dict with those names."
+            )
+        return {"x": constraints}
+    if not isinstance(constraints, Mapping):
+        raise TypeError(f"init is a dict, so constraints must be one too: {{name: {constraints!r}}}.")
+    unknown = [name for name in constraints if name not in init]
+    if unknown:
+        raise ValueError(f"constraints names {unknown}, but the parameters in init are {list(init)}.")
+    return constraints
+
+
+def _unconstrain(values: Tensor, constraint: Constraint, label: str) -> tuple[Transform, Tensor]:
+    """The bijection onto `constraint`, and the values that it maps to `values`."""
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            f"The constraint on {label} is {constraint!r}. Take one from torch.distributions.constraints, "
+            "such as constraints.positive, constraints.interval(0, 1) or constraints.simplex."
+        )
+    try:
+        transform = biject_to(constraint)
+    except NotImplementedError:
+        raise ValueError(
+            f"{label} has the constraint {constraint}, for which torch has no smooth bijection. Sum discrete "
+            "parameters out of the potential; build a covariance from scales and constraints.corr_cholesky."
+        ) from None
+    if values.ndim <= constraint.event_dim:
+        raise ValueError(
+            f"{constraint} spans {constraint.event_dim} dimensions after the particles', but {label} has "
+            f"shape {list(values.shape)}."
+        )
+    _check_bounds(values, constraint, label)
+    free = transform.inv(values).detach()
+    inside = constraint.check(values).reshape(len(values), -1).all(1)
+    inside &= free.isfinite().reshape(len(values), -1).all(1)
+    if not inside.all():
+        raise ValueError(
+            f"{label} must lie inside {constraint}, but {int((~inside).sum())} of its {len(values)} rows do "
+            f"not, such as {values[~inside][0].flatten()[:6].tolist()}. Give it in the constrained space:\n"
+            f"    torch.distributions.biject_to(constraint)(torch.randn({list(free.shape)}))"
+        )
+    return transform, free

@@ -1,0 +1,178 @@
+"""SVGD with a Langevin term, for posteriors with more dimensions than particles."""
+
+import math
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from bayes_svgd.kernels import Kernel
+from bayes_svgd.optim.base import Moving
+from bayes_svgd.optim.batches import AllRows
+from bayes_svgd.optim.noisy.scales import Scales, learn_scales
+from bayes_svgd.optim.stein_sampler import SteinSampler
+from bayes_svgd.stein.sources import Sources, row_width, unflatten
+
+
+class NoisySVGD(SteinSampler):
+    """The SVGD or GB-SVGD direction phi plus a Langevin term, which keeps the spread when d >= n.
+
+        y <- y - lr (phi(y) + noise * grad F(y)) + sqrt(2 lr noise) xi,    xi ~ N(0, I)
+
+    Here y = x / s, for a learnt scale s on each coordinate. Kernel, drift and noise all act on y, so s
+    changes the speed and not the target. The particles never come to rest: they are random draws, and their
+    mean is off by about 1 / sqrt(n) sds. Run well past `warmed_up`, or let `sample` decide when to stop.
+
+    Each particle needs its own gradient at every step. So `batch` selects all rows and a step costs n
+    gradients; `batch_size` only cuts the kernel work, from O(n^2 d) to O(n K d).
+
+    Args:
+        params: `[n, ...]` tensors, or param groups of them.
+        lr: step size, per group. With `precondition` it has no units, and is cut to what is stable.
+        noise: the Langevin term's weight. phi shrinks the variance by about 1 / (n noise).
+        batch_size: K, how many random particles are phi's sources; by default all.
+        precondition: learn s. If False, y = x, and lr must suit the narrowest direction of the target.
+        average_noise: use the mean of this step's xi and the last one's (Leimkuhler & Matthews, 2013). A
+            Gaussian's variance then has no error from the step size; otherwise it is 1 / (1 - lr noise / 2)
+            times too large.
+        kernel: by default `RBF()`, with the median bandwidth.
+        step_rule: must be `"sgd"`.
+        backend: `"fused"` (CPU, built-in kernels), `"torch"` (anything), or `"auto"` to choose.
+        seed: of the sampler's own random stream; by default drawn from torch's global generator.
+        check_finite: refuse a step whose sources have a non-finite gradient or position.
+        output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
+        num_steps: needed by `output="random"`.
+        sync_seed: under `torch.distributed`, adopt the first rank's seed.
+        process_group: must be None: this sampler cannot shard its particles.
+    """
+
+    _separates_identical_particles = True
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.25,
+        noise: float = 1.0,
+        batch_size: int | None = None,
+        *,
+        precondition: bool = True,
+        average_noise: bool = True,
+        kernel: Kernel | None = None,
+        step_rule: str = "sgd",
+        backend: str = "auto",
+        seed: int | None = None,
+        check_finite: bool = True,
+        output: str = "last",
+        num_steps: int | None = None,
+        sync_seed: bool = True,
+        process_group: "torch.distributed.ProcessGroup | None" = None,
+    ) -> None:
+        if isinstance(noise, bool) or not isinstance(noise, numbers.Real) or not 0 <= noise < math.inf:
+            raise ValueError(f"noise must be a finite number that is not negative, got {noise!r}.")
+        if process_group is not None:
+            raise ValueError("NoisySVGD cannot shard its particles. Drop process_group, or use GBSVGD.")
+        if step_rule != "sgd":
+            raise ValueError(
+                f"step_rule={step_rule!r} would scale the drift and not the noise, which changes "
+                "the target. Drop it: precondition=True adapts both."
+            )
+        self._noise: float = float(noise)
+        self._precondition: bool = bool(precondition)
+        self._average_noise: bool = bool(average_noise)
+        super().__init__(
+            params,
+            lr,
+            kernel=kernel,
+            step_rule=step_rule,
+            backend=backend,
+            seed=seed,
+            check_finite=check_finite,
+            output=output,
+            num_steps=num_steps,
+            sync_seed=sync_seed,
+            process_group=process_group,
+        )
+        if self._precondition and self._num_rows == 1:
+            raise ValueError("Scales cannot be learnt from 1 particle. Use more, or pass precondition=False.")
+        if batch_size is not None:
+            self._draw_sources_at_random(batch_size, replacement=False)
+        # The base class's schedule says whose gradients are read, which here is everyone's.
+        self._kernel_sources: AllRows = self._schedule
+        self._schedule = AllRows(self._num_rows)
+        self._shared = {"seed": self._stream_seed("noise"), "sources": self._kernel_sources.state_dict()}
+
+    @property
+    def warmed_up(self) -> bool:
+        """Whether the warm-up is over. Until then each particle takes its own step: quick, but biased."""
+        return not self._precondition or self._shared.get("scales", {}).get("warm_up") == 0
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            **super()._settings(),
+            "noise": self._noise,
+            "batch_size": len(self._kernel_sources.rows),
+            "precondition": self._precondition,
+            "average_noise": self._average_noise,
+        }
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        super()._load(state_dict)
+        self._kernel_sources.load_state_dict(self._shared["sources"])
+
+    def _move(self, moving: Moving, sources: Sources) -> None:
+        tensors = [tensor for tensor, _ in moving]
+        with torch.no_grad(), torch.autocast(tensors[0].device.type, enabled=False):
+            x, gradients = (matrix.contiguous() for matrix in sources.matrices())
+            self._check_sources(x, gradients)
+            # What was learnt about one set of coordinates says nothing about another.
+            layout = [str(x.dtype), str(x.device), *(tensor.grad is not None for tensor in self._tensors())]
+            memory = dict(self._shared) if self._shared.get("layout") == layout else {}
+            lr = torch.cat([x.new_full((row_width(tensor),), rate) for tensor, rate in moving])
+            xi = self._draw_noise(x, memory)
+            if self._precondition:
+                scales = learn_scales(
+                    x, gradients, Scales(**memory["scales"]) if "scales" in memory else None
+                )
+                memory["scales"] = vars(scales)
+                move = self._preconditioned_move(x, gradients, xi, lr, scales)
+            else:
+                move = self._plain_move(x, gradients, xi, lr)
+            for tensor, part in zip(tensors, unflatten(move, tensors), strict=True):
+                tensor.add_(part)
+        self._kernel_sources.advance()
+        self._shared = {
+            **memory,
+            "layout": layout,
+            "seed": self._shared["seed"],
+            "sources": self._kernel_sources.state_dict(),
+        }
+
+    def _plain_move(self, y: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor) -> Tensor:
+        sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)
+        (phi,) = self._direction([y], sources)
+        return xi * (2 * self._noise * lr).sqrt() - phi.add_(gradients, alpha=self._noise).mul_(lr)
+
+    def _preconditioned_move(
+        self, x: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor, scales: Scales
+    ) -> Tensor:
+        # Accuracy sets the step along typical directions; along the stiffest, it need only be stable.
+        lr = lr.clamp_max(1 / (1 + self._noise))
+        lr = (lr * min(1, 3 / scales.stiffness)).clamp_max(1.5 / (1 + self._noise) / scales.stiffness)
+        gradients = gradients * scales.scale
+        # A particle's pace weighs its gradient in phi too, or one on a wall would fling all the others.
+        pace = (max(1, scales.stiffness / 3) / scales.walls).where(scales.walls > 0, 1)
+        pace = pace.minimum(scales.reach / (gradients * lr).abs_().amax(1, keepdim=True))
+        return self._plain_move(x / scales.scale, gradients.mul_(pace), xi * pace.sqrt(), lr).mul_(
+            scales.scale
+        )
+
+    def _draw_noise(self, like: Tensor, memory: dict[str, Any]) -> Tensor:
+        # A seed for each step: a generator's state could not follow a checkpoint to another device.
+        generator = torch.Generator(like.device).manual_seed(self._shared["seed"] + self._steps_taken)
+        fresh = torch.empty_like(like).normal_(generator=generator)
+        if not self._average_noise:
+            return fresh
+        last, memory["noise"] = memory.get("noise"), fresh
+        return fresh if last is None else (fresh + last) / 2

@@ -1,0 +1,125 @@
+"""A table into features and targets to train and test on, with an account of all that was decided."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.errors import DataError, counted, listed, places, quoted
+from bayes_svgd.tables.preprocessing import Preprocessor
+from bayes_svgd.tables.reading.table import Table
+from bayes_svgd.tables.schema import Schema
+from bayes_svgd.tables.spelling import find_column
+from bayes_svgd.tables.targets import Target, read_target
+
+_FEWEST_ROWS = 4
+_MOST_BROKEN = 0.1  # past this share, the fault is more likely in how the file is read than in its rows
+_FIX = (
+    "Correct it; or use --missing TEXT or --numeric COLUMN to count text as missing, or --categorical COLUMN."
+)
+
+
+@dataclass(frozen=True)
+class Examples:
+    schema: Schema
+    features: np.ndarray  # [rows, features], in the user's units
+    targets: np.ndarray  # [rows]: numbers, or positions in `schema.classes`
+    held_out: np.ndarray  # a mask
+    report: list[str]
+    left_out: dict[int, str]  # by line or row of the file: why
+
+
+def prepare_examples(
+    table: Table,
+    target: str | None,
+    *,
+    task: str = "auto",
+    kinds: Mapping[str, Sequence[str]] | None = None,
+    missing: Sequence[str] = (),
+    test_fraction: float = 0.2,
+    seed: int = 0,
+) -> Examples:
+    """`kinds` lists the columns that the user wants "numeric" or "categorical", or wants to "drop"."""
+    names = list(table.frame.columns)
+    if target is None:
+        raise DataError(f"name the column to predict with --target. The columns are {listed(names, 100)}.")
+    target = find_column(target, names, "--target")
+    chosen = _chosen_kinds(kinds or {}, names, target)
+    frame = _whole_rows(table)
+    outcome = read_target(Cells(frame[target], table.decimal, missing), task)
+    known = ~np.isnan(outcome.values)
+    unlabelled = frame.index[~known]
+    frame, targets = frame[known].drop(columns=target), outcome.values[known]
+    if len(frame) < _FEWEST_ROWS:
+        raise DataError(f"it has {counted(len(frame), 'usable row')}, and training needs {_FEWEST_ROWS}.")
+    if outcome.classes:
+        targets = targets.astype(np.int64)
+    held_out = _held_out(targets if outcome.classes else np.zeros(len(targets)), test_fraction, seed)
+    preprocessor = Preprocessor.fit(
+        frame, rows=np.flatnonzero(~held_out), kinds=chosen, missing=missing, decimal=table.decimal, fix=_FIX
+    )
+    features, _ = preprocessor.encode(frame, table.decimal)
+    schema = Schema(
+        preprocessor,
+        names,
+        target,
+        outcome.classes,
+        table.has_header,
+        table.sparse,
+        table.delimiter,
+        table.decimal,
+    )
+    left_out = table.broken | dict.fromkeys(unlabelled.tolist(), "has no target")
+    report = _report(table, schema, outcome, held_out, left_out)
+    return Examples(schema, features, targets, held_out, report, dict(sorted(left_out.items())))
+
+
+def _chosen_kinds(kinds: Mapping[str, Sequence[str]], names: list[str], target: str) -> dict[str, str]:
+    chosen = {target: "target"}
+    for kind, wanted in kinds.items():
+        for name in (find_column(column, names, f"--{kind}") for column in wanted):
+            if chosen.setdefault(name, kind) != kind:
+                raise DataError(f"{quoted(name)} is named by both --{chosen[name]} and --{kind}. Keep one.")
+    return chosen
+
+
+def _whole_rows(table: Table) -> pd.DataFrame:
+    if len(table.broken) > max(_MOST_BROKEN * len(table.frame), 1):
+        place, fault = next(iter(table.broken.items()))
+        raise DataError(
+            f"{len(table.broken):,} of {len(table.frame):,} rows have too few or too many fields: "
+            f"{table.unit} {place} {fault}. Quote cells that hold the delimiter, or use --delimiter."
+        )
+    return table.frame.drop(index=list(table.broken)) if table.broken else table.frame
+
+
+def _held_out(groups: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """That share of each class, but never all of it."""
+    order = np.random.default_rng(seed).permutation(len(groups))
+    mask = np.zeros(len(groups), dtype=bool)
+    for group in np.unique(groups):
+        members = order[groups[order] == group]
+        mask[members[: min(round(fraction * len(members)), len(members) - 1)]] = True
+    return mask
+
+
+def _report(
+    table: Table, schema: Schema, outcome: Target, held_out: np.ndarray, left_out: dict[int, str]
+) -> list[str]:
+    by_cause: dict[str, list[int]] = {}
+    for place, cause in left_out.items():
+        by_cause.setdefault(cause, []).append(place)
+    features = counted(len(schema.preprocessor.feature_names), "feature")
+    return [
+        " ".join(table.notes),
+        f"Rows: {(~held_out).sum():,} to train on, {held_out.sum():,} held out, {len(left_out):,} left out.",
+        *(
+            f"  left out, as the row {cause}: {places(table.unit, found)}"
+            for cause, found in by_cause.items()
+        ),
+        f"Target {quoted(schema.target)}: {outcome.description}.",
+        f"Columns, which make {features}:",
+        *(f"  {line}" for line in schema.preprocessor.report()),
+    ]

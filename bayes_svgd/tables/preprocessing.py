@@ -1,0 +1,157 @@
+"""A DataFrame into a matrix of features, in a way that can be stored as JSON and repeated on new rows."""
+
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_svgd._core.files import check_version
+from bayes_svgd.tables import limits
+from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.columns import Categorical, Column, LeftOut, Numeric, fit_column
+from bayes_svgd.tables.errors import DataError, counted, first_line, listed, quoted
+from bayes_svgd.tables.spelling import name_key
+
+FORMAT_VERSION = 1
+_KINDS: dict[str, type] = {"numeric": Numeric, "categorical": Categorical, "left out": LeftOut}
+_FIX_IN_PYTHON = "Correct it or set it to NaN; if the column holds categories, give it the dtype 'category'."
+
+
+@dataclass(frozen=True)
+class Preprocessor:
+    """Numbers stay in the user's units and categories become 0/1 features. Nothing is standardized."""
+
+    columns: list[Column]
+    missing: list[str]  # texts that mean "missing", beyond the usual ones
+
+    @classmethod
+    def fit(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        rows: np.ndarray | None = None,
+        kinds: Mapping[str, str] | None = None,
+        missing: Sequence[str] = (),
+        decimal: str | None = None,
+        fix: str = _FIX_IN_PYTHON,
+    ) -> "Preprocessor":
+        """Learn from the positions `rows` (all by default); every row is checked for stray words.
+
+        `kinds` fixes columns as "numeric", "categorical" or "drop". `fix` ends the error for a stray word.
+        """
+        rows = np.arange(len(frame)) if rows is None else rows
+        if not len(rows):
+            raise DataError("The table has no rows.")
+        columns: list[Column] = []
+        width = 0
+        for name, series in _by_name(frame).items():
+            kind = (kinds or {}).get(name, "categorical" if series.dtype == "category" else None)
+            if kind == "drop":
+                columns.append(LeftOut(name, "left out, as asked"))
+                continue
+            columns.append(column := fit_column(Cells(series, decimal, missing), rows, kind, fix))
+            width += 0 if isinstance(column, LeftOut) else len(column.feature_names)
+            if width > limits.MAX_FEATURES:
+                raise DataError(
+                    f"the columns up to {quoted(name)} make {width:,} features after encoding, and the limit "
+                    f"is {limits.MAX_FEATURES:,}. Leave out some columns, above all those of many categories."
+                )
+        if not width:
+            reasons = "; ".join(f"{quoted(column.name)} is {column.description}" for column in columns[:5])
+            raise DataError(
+                f"no column is left to learn from: {reasons or 'there is only the target'}. Add one that "
+                "varies, or keep one with --numeric or --categorical."
+            )
+        limits.check_shape(len(frame), width)
+        return cls(columns, list(missing))
+
+    @property
+    def used(self) -> list[Numeric | Categorical]:
+        return [column for column in self.columns if not isinstance(column, LeftOut)]
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [name for column in self.used for name in column.feature_names]
+
+    def report(self) -> list[str]:
+        """How each column was read, a line each."""
+        width = min(max(len(column.name) for column in self.columns), 32)
+        return [f"{column.name:<{width}}  {column.description}" for column in self.columns]
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """Features as float64 [rows, features]. Warns of cells that were of no use."""
+        features, remarks = self.encode(frame)
+        if remarks:
+            row = min(remarks)
+            warnings.warn(
+                f"Typical training values stand in for cells of {counted(len(remarks), 'row')}. In row "
+                f"{frame.index[row]}, {remarks[row][0]}.",
+                stacklevel=2,
+            )
+        return features
+
+    def encode(
+        self, frame: pd.DataFrame, decimal: str | None = None
+    ) -> tuple[np.ndarray, dict[int, list[str]]]:
+        """The features, and by row position what was wrong with cells that were of no use."""
+        available = _by_name(frame)
+        found = self.match(available)
+        if absent := [column.name for column in self.used if column.name not in found]:
+            raise DataError(
+                f"the model needs {listed(absent, 10)}, but the columns are {listed(available, 30)}. Add or "
+                "rename columns."
+            )
+        limits.check_shape(len(frame), len(self.feature_names))
+        features = np.empty((len(frame), len(self.feature_names)))
+        remarks: dict[int, list[str]] = {}
+        start = 0
+        for column in self.used:
+            cells = Cells(available[found[column.name]], decimal, self.missing)
+            encoded = column.encode(cells)
+            features[:, start : start + encoded.values.shape[1]] = encoded.values
+            start += encoded.values.shape[1]
+            for row, remark in encoded.remarks.items():
+                remarks.setdefault(row, []).append(remark)
+        return features, remarks
+
+    def match(self, names: Collection[str]) -> dict[str, str]:
+        """For each training column that is among `names`, its name there: the same, or another spelling."""
+        found = {column.name: column.name for column in self.columns if column.name in names}
+        others: dict[str, list[str]] = {}
+        for name in names:
+            if name not in found:
+                others.setdefault(name_key(name), []).append(name)
+        for column in self.columns:
+            if column.name not in found and len(others.get(name_key(column.name), [])) == 1:
+                found[column.name] = others.pop(name_key(column.name))[0]
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        kinds = {kind: name for name, kind in _KINDS.items()}
+        columns = [{"kind": kinds[type(column)], **asdict(column)} for column in self.columns]
+        return {"version": FORMAT_VERSION, "missing": self.missing, "columns": columns}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Preprocessor":
+        try:
+            check_version(stored["version"], FORMAT_VERSION, "the stored preprocessing", DataError)
+            columns = [
+                _KINDS[column["kind"]](**{key: column[key] for key in column if key != "kind"})
+                for column in stored["columns"]
+            ]
+            return cls(columns, list(stored["missing"]))
+        except (KeyError, TypeError) as error:
+            raise DataError(
+                f"the stored preprocessing is damaged ({first_line(error)}). Train again."
+            ) from error
+
+
+def _by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    columns = {str(name): series for name, series in frame.items()}
+    if len(columns) < frame.shape[1]:
+        names = pd.Index([str(name) for name in frame.columns])
+        raise DataError(f"Column names must differ, but {listed(names[names.duplicated()])} repeat.")
+    return columns

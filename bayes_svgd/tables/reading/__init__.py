@@ -1,0 +1,65 @@
+"""Any supported file into a `Table`. This is the one place that reads a user's data."""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from bayes_svgd.tables import limits
+from bayes_svgd.tables.errors import DataError, about
+from bayes_svgd.tables.reading.archives import unpacked_bytes
+from bayes_svgd.tables.reading.decoding import decode
+from bayes_svgd.tables.reading.delimited import read_delimited
+from bayes_svgd.tables.reading.libsvm import is_libsvm, read_libsvm
+from bayes_svgd.tables.reading.table import ReadOptions, Table
+from bayes_svgd.tables.reading.typed_formats import read_parquet, read_workbook
+from bayes_svgd.tables.spelling import clean, parse_number
+
+_DECIMAL_SAMPLE_CELLS = 50_000
+
+
+def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
+    """Read CSV, TSV, whitespace-separated text, xlsx, Parquet or LIBSVM, compressed or not."""
+    with about(path):
+        return parse_table(unpacked_bytes(Path(path).expanduser()), options or ReadOptions())
+
+
+def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
+    """A table that has a number in every cell, as float64 [rows, columns]."""
+    table = read_table(path)
+    with about(path):
+        return table.numbers(list(table.frame.columns))
+
+
+def parse_table(data: bytes, options: ReadOptions) -> Table:
+    if data.startswith(b"PAR1") and (data.endswith(b"PAR1") or data[4:5] == b"\x15"):
+        table = read_parquet(data)
+    elif data.startswith(b"PK\x03\x04"):
+        table = read_workbook(data, options)
+    else:
+        text, note = decode(data, options.encoding)
+        if not text or text.isspace():
+            raise DataError("the file is empty. Export or download it again.")
+        limits.check_shape(text.count("\n"), 1)
+        sparse = options.delimiter is None and is_libsvm(text)
+        table = read_libsvm(text) if sparse else read_delimited(text, options)
+        if note:
+            table.notes.append(note)
+    table.decimal = options.decimal or _decimal_mark(table)
+    if table.decimal == ",":
+        table.notes.append("The decimal mark is a comma.")
+    return table
+
+
+def _decimal_mark(table: Table) -> str | None:
+    """What the first rows say about the mark, for columns that hold nothing but the likes of 1.234."""
+    head = table.frame.iloc[: max(_DECIMAL_SAMPLE_CELLS // table.frame.shape[1], 20)]
+    marks = set()
+    for cell in {cell for cell in head.to_numpy(dtype=object).ravel() if isinstance(cell, str)}:
+        point, comma, _ = parse_number(clean(cell))
+        if math.isnan(point) != math.isnan(comma):
+            marks.add("," if math.isnan(point) else ".")
+    if marks == {"."} or (marks == {","} and table.delimiter != ","):
+        return marks.pop()
+    return "?" if marks or table.delimiter == ";" else None

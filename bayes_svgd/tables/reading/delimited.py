@@ -1,0 +1,133 @@
+"""CSV, TSV and whitespace-separated text into a grid of cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from bayes_svgd.tables import limits, spelling
+from bayes_svgd.tables.errors import DataError, first_line, quoted
+from bayes_svgd.tables.reading.layout import find_table
+from bayes_svgd.tables.reading.table import ReadOptions, Table
+
+DELIMITERS = {
+    "tab": "\t",
+    "semicolon": ";",
+    "comma": ",",
+    "pipe": "|",
+    "space": " ",
+}  # a tie goes to the first
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 300, 1 << 18
+_WRAPPED_LINE = re.compile(r'^"([^"\n]*(?:""[^"\n]*)*)"[,;]*$', re.MULTILINE)
+_JOINED_FIELDS = re.compile(r'[\t;,|"]|^[-+.\d]+ +[-+.\d ]+$')
+
+
+def read_delimited(text: str, options: ReadOptions) -> Table:
+    notes = []
+    delimiter = options.delimiter
+    if declared := re.match(r'"?sep=([\t !#-~])"?\n', text, re.IGNORECASE):  # Excel's own hint
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    if _is_wrapped(text):
+        text = _unwrap(text)
+        notes.append("Each line was wrapped in quotes, as a spreadsheet does to a one-column import.")
+    delimiter = delimiter or _best_delimiter(text)[0]
+    if delimiter == " ":
+        text = _single_spaced(text)
+    lines, widths = _records(text, delimiter)
+    if not widths.any():
+        raise DataError("it holds no rows.")
+    limits.check_shape(len(lines), int(widths.max()))
+    try:
+        grid = pd.read_csv(
+            io.BytesIO(text.encode()),
+            sep=delimiter,
+            header=None,
+            names=range(widths.max()),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except pd.errors.ParserError as error:
+        raise DataError(f"its rows cannot be told apart ({first_line(error)}). Check its quotes.") from error
+    grid.index = pd.Index(lines, name="line")
+    table = find_table(grid, widths, options, ragged_titles=delimiter == " ")
+    name = next((name for name, mark in DELIMITERS.items() if mark == delimiter), quoted(delimiter))
+    table.notes[:0] = [f"It is {name}-separated text.", *notes]
+    table.delimiter = delimiter
+    return table
+
+
+def _single_spaced(text: str) -> str:
+    text = re.sub(r"^ | $", "", re.sub(r"[ \t\xa0]{2,}|[\t\xa0]", " ", text), flags=re.MULTILINE)
+    return re.sub(r"^# ", "", text, flags=re.MULTILINE)  # numpy.savetxt's header
+
+
+def _sample(text: str) -> list[str]:
+    end = text.find("\n", _SAMPLE_CHARACTERS)
+    lines = (text if end < 0 else text[:end]).split("\n")
+    return list(islice((line + "\n" for line in lines if line.strip(' \t,;|"')), _SAMPLE_LINES))
+
+
+def _best_delimiter(text: str) -> tuple[str, float]:
+    """The delimiter that gives rows of one length and leaves the fewest other delimiters in their cells."""
+    sample = _sample(text)
+    best, best_score = ",", 0.0
+    for delimiter in DELIMITERS.values():
+        lines = [_single_spaced(line) for line in sample] if delimiter == " " else sample
+        try:
+            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            continue
+        lengths = Counter(len(row) for row in rows if len(row) > 1)
+        if not lengths or lengths.total() < len(rows) / 3:
+            continue
+        width, count = lengths.most_common(1)[0]
+        cells = [cell.strip() for row in rows if len(row) == width for cell in row[:100]]
+        joined = sum(bool(_JOINED_FIELDS.search(cell)) and not spelling.is_number(cell) for cell in cells)
+        score = count / len(rows) * (1 - 0.7 * joined / len(cells))
+        if delimiter == " ":  # blanks also lie between the words of a title or of a cell
+            score = 0.9 * score if count > len(rows) / 2 else 0
+        if score > best_score:
+            best, best_score = delimiter, score
+    return best, best_score
+
+
+def _unwrap(text: str) -> str:
+    return _WRAPPED_LINE.sub(lambda line: line[1].replace('""', '"'), text)
+
+
+def _is_wrapped(text: str) -> bool:
+    sample = _sample(text)
+    if sum(bool(_WRAPPED_LINE.match(line)) for line in sample) <= len(sample) / 2:
+        return False
+    delimiter, score = _best_delimiter(_unwrap("".join(sample)))
+    # One column of "Doe, Jane" differs from wrapped lines in that its header has no delimiter.
+    shown = delimiter in sample[0] or any('""' in line for line in sample)
+    return delimiter != " " and score > 0.5 and shown
+
+
+def _records(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+    """The first line and the field count of each record. pandas tells neither: it pads short records."""
+    lines = text.removesuffix("\n").split("\n")
+    if '"' not in text:
+        return np.arange(1, len(lines) + 1), np.array([line.count(delimiter) + 1 for line in lines])
+    reader = csv.reader([*lines, ""], delimiter=delimiter, skipinitialspace=True)
+    starts, widths, done = [], [], 0
+    try:
+        for row in reader:
+            if reader.line_num > done + 1:  # a line break in a cell, or a stray quote that swallows rows
+                list(csv.reader(lines[done : reader.line_num], reader.dialect, strict=True))
+            starts.append(done + 1)
+            widths.append(len(row))
+            done = reader.line_num
+    except csv.Error as error:
+        raise DataError(
+            f"line {done + 1} opens a quote that is not closed, or has a cell of over "
+            f"{csv.field_size_limit():,} characters. Mend that line."
+        ) from error
+    return np.array(starts[:-1]), np.array(widths[:-1])

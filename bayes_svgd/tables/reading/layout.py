@@ -1,0 +1,183 @@
+"""The table inside a grid of text: without titles, empty rows and totals, and with named columns."""
+
+import re
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.errors import DataError, counted, listed, places, quoted
+from bayes_svgd.tables.reading.header import Top
+from bayes_svgd.tables.reading.table import ReadOptions, Table
+from bayes_svgd.tables.spelling import clean, is_number, is_word
+
+_TOP_ROWS, _TOP_CELLS = 200, 100_000
+_MOST_FOOTER_ROWS = 10
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean)\b.{0,12}", re.IGNORECASE)
+
+
+def find_table(
+    grid: pd.DataFrame, widths: np.ndarray, options: ReadOptions, *, ragged_titles: bool = False
+) -> Table:
+    """`grid` is padded with ""; `widths` is how many fields each of its rows had.
+
+    With `ragged_titles`, a line of words above the data is a title unless it has one word for each column.
+    """
+    unit = str(grid.index.name)
+    fields = pd.Series(widths, index=grid.index)
+    grid = _without(grid, _rows_equal_to(grid, [""] * grid.shape[1]))
+    if grid.empty:
+        raise DataError("it holds no rows.")
+    width = _usual_width(fields[grid.index].to_numpy())
+    head = grid.iloc[: max(min(_TOP_ROWS, _TOP_CELLS // grid.shape[1]), 20)]
+    rows = [_row(cells, fields[at], width) for at, cells in zip(head.index, head.to_numpy(), strict=True)]
+    if all(len(row) != width for row in rows):
+        raise DataError(f"its first {len(rows)} rows are not part of the table below them. Delete them.")
+    top = Top(rows, width)
+    header, start = top.locate(options)
+    body = grid.iloc[start:]
+    names = None if header is None else rows[header]
+    if names is not None and len(names) != width:
+        names = _fitted_names(names, body, width, f"{unit} {grid.index[header]}", ragged_titles)
+        header = None if names is None else header
+
+    notes = [f"The header is {unit} {grid.index[header]}." if names else "It has no header."]
+    if skipped := [grid.index[place] for place in range(start) if place != header]:
+        notes.append(f"Skipped above the data: {places(unit, skipped)}.")
+    if names and len(repeats := _rows_equal_to(body, names)):
+        notes.append(f"Skipped as a repeat of the header: {places(unit, body.index[repeats])}.")
+        body = _without(body, repeats)
+    end = _end_of_data(body, fields, top)
+    if end < len(body):
+        notes.append(f"Skipped below the data, as totals or notes: {places(unit, body.index[end:])}.")
+    body = body.iloc[:end]
+    if body.empty:
+        raise DataError("it has a header but no rows of data.")
+    broken = _broken_rows(body, fields[body.index].to_numpy(), width, names)
+    return Table(_named(body.iloc[:, :width], names), names is not None, notes, broken)
+
+
+def _usual_width(widths: np.ndarray) -> int:
+    counts = np.bincount(widths[(len(widths) - 1) // 3 :])  # past any titles
+    if len(counts) > 2 and counts[2:].max() * 2 >= counts[1]:  # lines of one field are notes
+        counts[1] = 0
+    return int(np.flatnonzero(counts == counts.max())[-1])
+
+
+def _row(cells: np.ndarray, fields: int, width: int) -> list[str]:
+    row = [clean(cell) for cell in cells[:fields]]
+    return row if any(row[width:]) else row[:width]
+
+
+def _without(grid: pd.DataFrame, positions: np.ndarray) -> pd.DataFrame:
+    return grid.drop(index=grid.index[positions]) if len(positions) else grid
+
+
+def _rows_equal_to(grid: pd.DataFrame, row: list[str]) -> np.ndarray:
+    """Positions, narrowed down a column at a time so that a large grid costs about one column."""
+    found = np.arange(len(grid))
+    for place, text in enumerate(row):
+        codes, distinct = pd.factorize(grid.iloc[:, place].to_numpy()[found])
+        found = found[np.array([clean(cell) == text for cell in distinct], dtype=bool)[codes]]
+        if not len(found):
+            break
+    return found
+
+
+def _is_blank(column: pd.Series) -> bool:
+    return not any(clean(cell) for cell in column.unique())
+
+
+def _fitted_names(
+    names: list[str], body: pd.DataFrame, width: int, where: str, may_be_title: bool
+) -> list[str] | None:
+    """Names for rows that have more or fewer fields than the header."""
+    if len(names) < width and all(_is_blank(body.iloc[:, place]) for place in range(len(names), width)):
+        return names + [""] * (width - len(names))
+    if len(names) == width - 1 and _are_row_names(body.iloc[:, 0]):
+        return ["", *names]
+    if may_be_title:
+        return None
+    raise DataError(
+        f"the header on {where} has {counted(len(names), 'name')}, but most rows have "
+        f"{counted(width, 'field')}. Mend it, quote cells that hold the delimiter, or use --delimiter; "
+        "if it is only a title, use --header no."
+    )
+
+
+def _are_row_names(column: pd.Series) -> bool:
+    """R writes them, 1, 2, 3 unless they are words, and gives them no header."""
+    counts_up = column.tolist() == [str(row + 1) for row in range(len(column))]
+    return counts_up or (column.is_unique and all(map(is_word, column)))
+
+
+def _end_of_data(body: pd.DataFrame, fields: pd.Series, top: Top) -> int:
+    end = len(body)
+    while end > max(len(body) - _MOST_FOOTER_ROWS, 1):
+        row = _row(body.iloc[end - 1].to_numpy(), fields[body.index[end - 1]], top.width)
+        filled = [(place, cell) for place, cell in enumerate(row) if cell]
+        place, first = filled[0]
+        misplaced = len(row) != top.width or (place in top.numeric and top.width > 2)
+        is_note = misplaced and is_word(first) and (len(filled) == 1 or first.startswith("#"))
+        if not (is_note or _is_summary(row, place, body.iloc[: end - 1], top.numeric)):
+            break
+        end -= 1
+    return end
+
+
+def _is_summary(row: list[str], first: int, above: pd.DataFrame, numeric: list[int]) -> bool:
+    """Whether a last row says "Total" where no other does, or holds the sums of the columns above it."""
+    if _SUMMARY.fullmatch(row[first]) and (first in numeric or not all(row)):
+        return row[first] not in set(above.iloc[:, first])
+    tried = [place for place in numeric if place < len(row) and is_number(row[place])][:3]
+    sums = 0
+    for place in tried:
+        cells = Cells(pd.concat([above.iloc[:, place], pd.Series([row[place]], dtype=object)]), ".")
+        *values, last = cells.numbers()
+        terms = np.nan_to_num(values)
+        sums += (terms > 0).sum() > 5 and terms.min() >= 0 and np.isclose(terms.sum(), last, rtol=1e-4)
+    return sums > len(tried) / 2
+
+
+def _broken_rows(
+    body: pd.DataFrame, widths: np.ndarray, width: int, names: list[str] | None
+) -> dict[int, str]:
+    """Rows with too few or too many fields. Nobody can tell which of their cells belongs to which column."""
+    needed = width
+    while needed > 1 and not (names and names[needed - 1]) and _is_blank(body.iloc[:, needed - 1]):
+        needed -= 1  # a delimiter at the end of the line, which a row may lack
+    wrong = widths < needed
+    if body.shape[1] > width:
+        surplus = body.iloc[:, width:]
+        overfull = np.ones(len(body), dtype=bool)
+        overfull[_rows_equal_to(surplus, [""] * surplus.shape[1])] = False
+        wrong |= overfull
+    return {
+        int(place): f"has {counted(count, 'field')} where {width} are expected"
+        for place, count in zip(body.index[wrong], widths[wrong], strict=True)
+    }
+
+
+def _named(body: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
+    """Name the columns, less the blank ones at either side that have no name."""
+    names = names or [""] * body.shape[1]
+    start, stop = 0, len(names)
+    while stop > 1 and not names[stop - 1] and _is_blank(body.iloc[:, stop - 1]):
+        stop -= 1
+    # In text without a header, a blank first field is a missing value, and positions must hold.
+    margin = any(names) or body.index.name == "row"
+    while margin and start < stop - 1 and not names[start] and _is_blank(body.iloc[:, start]):
+        start += 1
+    stand_in = "unnamed" if any(names) else "column"
+    names = [name or f"{stand_in} {place + 1}" for place, name in enumerate(names[start:stop])]
+    check_unique(names)
+    return body.iloc[:, start:stop].set_axis(names, axis=1)
+
+
+def check_unique(names: list[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        subject = f"{quoted(twice[0])} names" if len(twice) == 1 else f"each of {listed(twice)} names"
+        raise DataError(
+            f"{subject} more than one column. Rename them, or use --header no if that row is data."
+        )

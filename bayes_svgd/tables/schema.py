@@ -1,0 +1,102 @@
+"""What a run remembers of its table, and how that turns a new file into the same features."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_svgd.tables.columns import LeftOut
+from bayes_svgd.tables.errors import DataError, counted, first_line, listed
+from bayes_svgd.tables.preprocessing import Preprocessor
+from bayes_svgd.tables.reading import libsvm
+from bayes_svgd.tables.reading.table import Table
+
+
+@dataclass(frozen=True)
+class NewRows:
+    frame: pd.DataFrame  # every row of the file, under the names it is matched by
+    usable: np.ndarray  # a mask; False where a row's cells could not be placed
+    features: np.ndarray  # of the usable rows
+    remarks: list[str]  # for every row, mostly ""
+    ids: list[str]  # columns of `frame` that identified the training rows
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Stored as the preprocessor's JSON with one more key, under the same version."""
+
+    preprocessor: Preprocessor
+    names: list[str]  # the file's columns in order, the target among them
+    target: str
+    classes: list[str] | None
+    has_header: bool
+    sparse: bool
+    delimiter: str | None
+    decimal: str | None
+
+    def to_dict(self) -> dict[str, Any]:
+        table = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return self.preprocessor.to_dict() | {"table": table}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Schema":
+        preprocessor = Preprocessor.from_dict(stored)
+        try:
+            return cls(preprocessor, **stored["table"])
+        except (KeyError, TypeError) as error:
+            raise DataError(f"the stored schema is damaged ({first_line(error)}). Train again.") from error
+
+    def apply(self, table: Table, *, by_position: bool = False) -> NewRows:
+        """`by_position` lets a file without a header stand for a table that had one."""
+        frame, notes = self._aligned(table, by_position)
+        usable = ~frame.index.isin(list(table.broken))
+        decimal = table.decimal
+        if decimal not in (".", ",") and table.delimiter == self.delimiter:  # too few rows to show the mark
+            decimal = self.decimal if self.decimal in (".", ",") else decimal
+        features, by_row = self.preprocessor.encode(frame[usable], decimal)
+        remarks = np.full(len(frame), "", dtype=object)
+        remarks[np.flatnonzero(usable)[list(by_row)]] = ["; ".join(found) for found in by_row.values()]
+        remarks[~usable] = [
+            f"no prediction: {table.unit} {at} {table.broken[at]}" for at in frame.index[~usable]
+        ]
+        found = self.preprocessor.match(list(frame.columns))
+        left_out = [column for column in self.preprocessor.columns if isinstance(column, LeftOut)]
+        ids = [found[column.name] for column in left_out if column.is_id and column.name in found]
+        return NewRows(frame, usable, features, remarks.tolist(), ids, notes)
+
+    def _aligned(self, table: Table, by_position: bool) -> tuple[pd.DataFrame, list[str]]:
+        frame = table.frame
+        if table.sparse and self.sparse:
+            return self._with_zeros(frame)
+        found = self.preprocessor.match(list(frame.columns))
+        has_names = table.has_header and (
+            self.has_header or any(c.name in found for c in self.preprocessor.used)
+        )
+        if has_names or table.sparse or self.sparse:
+            return frame, []
+        if self.has_header and not by_position:
+            raise DataError(
+                f"it has no header to match the training columns ({listed(self.names)}). Add one, or use "
+                "--header no if its columns are in the training file's order."
+            )
+        without_target = [name for name in self.names if name != self.target]
+        for names, which in ((self.names, "with"), (without_target, "without")):
+            if len(names) == frame.shape[1]:
+                return frame.set_axis(names, axis=1), [
+                    f"Columns are matched by position, {which} the target."
+                ]
+        raise DataError(
+            f"it has {counted(frame.shape[1], 'column')}, and they can be matched only by position: give the "
+            f"training file's {len(self.names)}, or {len(without_target)} without the target."
+        )
+
+    def _with_zeros(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        known = set(self.names)
+        unknown = [name for name in frame.columns if name not in known and frame[name].any()]
+        if libsvm.feature_name(0) in unknown and self.names[-1] not in frame:
+            raise DataError("it counts features from 0, but the training file did not. Add 1 to each number.")
+        notes = [f"Ignored, as training never saw them: {listed(unknown)}."] if unknown else []
+        return frame.reindex(columns=self.names, fill_value=0.0), notes

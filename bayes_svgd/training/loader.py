@@ -1,0 +1,111 @@
+"""An endless, resumable stream of shuffled minibatches."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_svgd._core.arguments import check_count
+from bayes_svgd._core.files import check_version
+
+STATE_VERSION = 1
+_BLOCK_ELEMENTS = 1 << 18  # rows are gathered a cache-sized block at a time, then sliced
+_BLOCK_BATCHES = 256
+
+
+class BatchLoader:
+    """Yield `(inputs, targets)` minibatches for ever: `x, y = next(loader)`.
+
+    Each epoch follows a fresh permutation that depends on `seed` and the epoch alone, so the number of
+    batches served is the whole state. Every batch has `batch_size` rows; the rows left over at the end of an
+    epoch, different ones each time, sit that epoch out. A `batch_size` of None, or of all rows or more, gives
+    the data as it is.
+
+    With `world_size` > 1, each batch of the single-process stream is cut into one part per rank. Multiply a
+    rank's potential by `weight` and the mean over ranks is the single-process potential, also where the parts
+    differ in size.
+    """
+
+    def __init__(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        batch_size: int | None,
+        seed: int = 0,
+        *,
+        rank: int = 0,
+        world_size: int = 1,
+    ) -> None:
+        num_rows = len(inputs)
+        if num_rows == 0 or len(targets) != num_rows:
+            raise ValueError(
+                f"inputs and targets need the same number of rows, at least one; got {num_rows} and "
+                f"{len(targets)}."
+            )
+        if not 0 <= rank < world_size:
+            raise ValueError(f"rank must lie in 0..world_size-1, got rank={rank}, world_size={world_size}.")
+        self.inputs, self.targets = inputs, targets
+        self.batch_size = (
+            num_rows if batch_size is None else min(check_count("batch_size", batch_size), num_rows)
+        )
+        if self.batch_size < world_size:
+            raise ValueError(
+                f"A batch of {self.batch_size} rows cannot be shared by {world_size} ranks: raise batch_size."
+            )
+        self.seed = int(seed)
+        self.batches_per_epoch = num_rows // self.batch_size
+        self._share = slice(rank * self.batch_size // world_size, (rank + 1) * self.batch_size // world_size)
+        self.weight = (self._share.stop - self._share.start) * world_size / self.batch_size
+        self._served = 0
+        self._ready: list[tuple[Tensor, Tensor]] = []  # the coming batches, last first
+        self._epoch, self._order = -1, torch.empty(0)
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        return self
+
+    def __next__(self) -> tuple[Tensor, Tensor]:
+        if not self._ready:
+            self._ready = self._gather_block()[::-1]
+        self._served += 1
+        return self._ready.pop()
+
+    def _gather_block(self) -> list[tuple[Tensor, Tensor]]:
+        if self.batch_size == len(self.inputs):
+            return [(self.inputs[self._share], self.targets[self._share])] * _BLOCK_BATCHES
+        epoch, first = divmod(self._served, self.batches_per_epoch)
+        if epoch != self._epoch:
+            order = np.random.default_rng([self.seed % 2**64, epoch]).permutation(len(self.inputs))
+            batches = order[: self.batches_per_epoch * self.batch_size].reshape(-1, self.batch_size)
+            self._epoch, self._order = epoch, torch.from_numpy(batches[:, self._share])
+        share = self._order.shape[1]
+        count = min(max(_BLOCK_ELEMENTS // max(share * self.inputs[0].numel(), 1), 1), _BLOCK_BATCHES)
+        # Blocks end at fixed places, so a resumed run gathers the same ones: BLAS rounds by memory alignment.
+        start = first - first % count
+        rows = self._order[start : start + count].reshape(-1)
+        inputs, targets = (
+            tensor.index_select(0, rows.to(tensor.device)).split(share)
+            for tensor in (self.inputs, self.targets)
+        )
+        return list(zip(inputs, targets, strict=True))[first - start :]
+
+    def state_dict(self) -> dict[str, int]:
+        """Plain integers, the same on every rank."""
+        return {
+            "version": STATE_VERSION,
+            "seed": self.seed,
+            "served": self._served,
+            "num_rows": len(self.inputs),
+            "batch_size": self.batch_size,
+        }
+
+    def load_state_dict(self, state: Mapping[str, int]) -> None:
+        """Continue the stream that `state` was taken from."""
+        check_version(state.get("version"), STATE_VERSION, "This loader state")
+        if (state["num_rows"], state["batch_size"]) != (len(self.inputs), self.batch_size):
+            raise ValueError(
+                f"The state is for batches of {state['batch_size']} from {state['num_rows']} rows, but this "
+                f"loader takes {self.batch_size} from {len(self.inputs)}: resume with the same data and size."
+            )
+        self.seed, self._served = int(state["seed"]), int(state["served"])
+        self._ready, self._epoch = [], -1

@@ -1,0 +1,106 @@
+"""One process's model, sampler and batches in a run of logistic regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim.lr_scheduler import LambdaLR
+
+from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32, Matern52
+from bayes_svgd.models import BayesianLogisticRegression, BayesianSoftmaxRegression
+from bayes_svgd.training.phases import PhasedBatches
+from bayes_svgd.training.ranks import Ranks
+from bayes_svgd.training.samplers import new_sampler, rows_needed
+
+_KERNELS = {"laplace": Laplace, "rbf": RBF, "imq": IMQ, "matern32": Matern32, "matern52": Matern52}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The settings that decide a run's numbers. `cli.presets.PresetConfig` describes each."""
+
+    classes: int
+    sampler: str
+    particles: int
+    sources: int
+    replacement: bool
+    steps: int
+    minibatch: int | None
+    full_batch_steps: int
+    lr: float
+    cooldown: float
+    step_rule: str
+    kernel: str
+    bandwidth: float | str
+    backend: str
+    parallel: str
+    seed: int
+
+
+def new_model(recipe: Recipe, inputs: Tensor, num_particles: int) -> Any:
+    """A model for the training `inputs`, with particles drawn from the prior."""
+    num_data, in_features = inputs.shape
+    if recipe.classes == 2:
+        return BayesianLogisticRegression(in_features, num_particles, num_data).to(inputs)
+    return BayesianSoftmaxRegression(in_features, recipe.classes, num_particles, num_data).to(inputs)
+
+
+class Replica:
+    """This rank's share of the work. The same seed gives the same run on any number of ranks, to rounding."""
+
+    def __init__(self, recipe: Recipe, inputs: Tensor, targets: Tensor, ranks: Ranks) -> None:
+        self.shares_particles = ranks.size > 1 and recipe.parallel == "particles"
+        shares_rows = ranks.size > 1 and recipe.parallel == "data"
+        if self.shares_particles and recipe.particles < ranks.size:
+            raise ValueError(f"{ranks.size} processes need as many particles, got {recipe.particles}.")
+
+        torch.manual_seed(recipe.seed)
+        rows = rows_needed(recipe.sampler, recipe.particles, recipe.sources, recipe.steps)
+        self.model = new_model(recipe, inputs, rows)
+        if recipe.sampler == "whitened":
+            # It keeps part of its start's shape, and the prior's tails are heavy.
+            torch.nn.init.normal_(self.model.theta, 0, 0.1)
+        if self.shares_particles:
+            own = self.model.theta.detach().tensor_split(ranks.size)[ranks.rank]
+            self.model = new_model(recipe, inputs, len(own))
+            self.model.load_state_dict({"theta": own})
+        self.optimizer = _sampler_for(recipe, self.model.theta, self.shares_particles)
+        # At a constant lr, minibatch noise moves the whole cloud, and the last step's scores are luck.
+        cooling_steps = max(1.0, recipe.cooldown * recipe.steps)
+        self.scheduler = LambdaLR(
+            self.optimizer, lambda step: min(1.0, (recipe.steps - step) / cooling_steps)
+        )
+
+        share = {"rank": ranks.rank, "world_size": ranks.size} if shares_rows else {}
+        minibatch_steps = recipe.steps - recipe.full_batch_steps
+        self.batches = PhasedBatches(inputs, targets, recipe.minibatch, minibatch_steps, recipe.seed, **share)
+        self._replica = DistributedDataParallel(self.model) if shares_rows else None
+
+    def potential(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
+        if self._replica is None:
+            return self.model.potential(inputs, targets, particles)
+        return self._replica(inputs, particles, targets=targets) * self.batches.weight
+
+    def particles(self) -> Tensor:
+        """The output particles of all ranks, `[n, d]`. Every rank must call it."""
+        (theta,) = self.optimizer.gather() if self.shares_particles else self.optimizer.particles()
+        return theta
+
+
+def _sampler_for(recipe: Recipe, theta: Tensor, shares_particles: bool) -> Any:
+    keywords: dict[str, Any] = {"lr": recipe.lr, "seed": recipe.seed}
+    if recipe.sampler != "whitened":
+        kernel = _KERNELS[recipe.kernel](recipe.bandwidth)
+        keywords |= {"kernel": kernel, "step_rule": recipe.step_rule, "backend": recipe.backend}
+    return new_sampler(
+        recipe.sampler,
+        [theta],
+        sources=recipe.sources,
+        steps=recipe.steps,
+        replacement=recipe.replacement,
+        process_group=dist.group.WORLD if shares_particles else None,
+        **keywords,
+    )

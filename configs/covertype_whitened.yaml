@@ -1,3 +1,0 @@
-# WhitenedSVGD on Covertype, for a posterior of the right width.
-preset: covertype
-sampler: whitened

@@ -1,0 +1,100 @@
+"""What release 0.1.0 offered still works, and what was pickled with it still opens."""
+
+import inspect
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from released_objects import advance, load, outcome, public_surface
+
+import bayes_svgd as bs
+
+FOLDER = Path(__file__).parent / "fixtures" / "release_0.1.0"
+OUTCOMES = json.loads((FOLDER / "outcomes.json").read_text())
+RELEASED = json.loads((FOLDER / "surface.json").read_text())
+
+# The release took these through **options.
+EVERY_SAMPLER = {
+    "seed": 1,
+    "check_finite": False,
+    "output": "random",
+    "num_steps": 2,
+    "sync_seed": False,
+    "process_group": None,
+}
+WITH_A_KERNEL = {**EVERY_SAMPLER, "kernel": bs.IMQ(), "step_rule": "sgd", "backend": "torch"}
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.mark.parametrize("file", OUTCOMES)
+def test_stored_objects_compute_the_same_and_can_be_stored_again(file):
+    for stored in (load(FOLDER / file), pickle.loads(pickle.dumps(load(FOLDER / file)))):
+        for name, expected in OUTCOMES[file].items():
+            assert outcome(stored[name]) == pytest.approx(expected, rel=1e-5, abs=1e-6), name
+
+
+def test_a_stored_estimator_opens_in_a_process_that_has_imported_nothing():
+    code = f"import joblib; print(*joblib.load({str(FOLDER / 'estimators.joblib')!r}))"
+    done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    assert done.stdout.split() == list(OUTCOMES["estimators.joblib"])
+
+
+def test_signatures_members_and_flags_have_only_grown():
+    now = public_surface()
+    for part in ("members", "flags"):
+        for name, released in RELEASED[part].items():
+            assert set(released) <= set(now[part][name]), name
+    for name, released in RELEASED["signatures"].items():
+        named = [entry for entry in released if entry[1] != "VAR_KEYWORD"]
+        positional = [entry for entry in named if entry[1] != "KEYWORD_ONLY"]
+        current = now["signatures"][name]
+        assert current[: len(positional)] == positional, name
+        assert [entry for entry in named if entry not in current] == [], name
+        added = [entry for entry in current if entry not in released]
+        assert [entry for entry in added if entry[2] == repr(inspect.Parameter.empty)] == [], name
+
+
+@pytest.mark.parametrize(
+    "kind, keywords",
+    [
+        (bs.SVGD, WITH_A_KERNEL),
+        (bs.GBSVGD, {**WITH_A_KERNEL, "batch_size": 2}),
+        (bs.VPSVGD, {**WITH_A_KERNEL, "batch_size": 2}),
+        (bs.NoisySVGD, WITH_A_KERNEL),
+        (bs.WhitenedSVGD, EVERY_SAMPLER),
+    ],
+)
+def test_samplers_take_and_show_their_released_keywords(kind, keywords):
+    assert advance(kind([torch.randn(9, 2, requires_grad=True)], **keywords), 2).isfinite().all()
+    assert set(keywords) <= set(inspect.signature(kind).parameters)
+    with pytest.raises(TypeError, match=rf"{kind.__name__}\.__init__.*'kernal'"):
+        kind([torch.randn(9, 2)], **keywords, kernal=None)
+
+
+def test_the_documented_ways_to_subclass_a_sampler():
+    from bayes_svgd.optim.base import Sampler
+    from bayes_svgd.optim.batches import RandomRows
+    from bayes_svgd.optim.stein_sampler import SteinSampler
+
+    class Descent(Sampler):
+        def _move(self, moving, sources):
+            for tensor, lr in moving:
+                tensor.detach().sub_(tensor.grad, alpha=lr)
+
+    class Triples(SteinSampler):
+        def __init__(self, params, **options):
+            super().__init__(params, **options)
+            self._schedule = RandomRows(self._num_rows, 3, False, self._stream_seed("batches"))
+
+    x = torch.randn(9, 2)
+    torch.testing.assert_close(advance(Descent([x.clone().requires_grad_()], 0.1), 1), x - 0.1 * x.sinh())
+    ours, theirs = (
+        advance(kind([x.clone().requires_grad_()], seed=0, **options), 5)
+        for kind, options in ((Triples, {}), (bs.GBSVGD, {"batch_size": 3}))
+    )
+    torch.testing.assert_close(ours, theirs)
