@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from sklearn import datasets
 
 import bayes_svgd as bs
@@ -22,8 +23,8 @@ from bayes_svgd.cli.config import option, parse_config
 class Settings:
     tables: Path | None = option(None, "folder of pima-indians-diabetes.csv and heart_scale")
     seeds: int = option(5, "fits of the estimator on each set", minimum=1)
-    draws: int = option(20_000, "NUTS draws", minimum=100)
-    reference: Path | None = option(None, "JSON of NUTS means and sds: read if it exists, else written")
+    draws: int = option(50_000, "NUTS draws", minimum=100)
+    reference: Path | None = option(None, "JSON of NUTS's figures: read if it exists, else written")
 
 
 def load(name: str, tables: Path | None) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +42,7 @@ def load(name: str, tables: Path | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nuts_table(features: np.ndarray, labels: np.ndarray, draws: int) -> dict[str, list[float]]:
-    """Means and sds in the order and units of `coef_table`, from a model written apart from ours."""
+    """Means, sds and 90% intervals in the order and units of `coef_table`, from a model written apart from ours."""
     import jax
     import numpyro
     from numpyro import distributions
@@ -68,17 +69,16 @@ def nuts_table(features: np.ndarray, labels: np.ndarray, draws: int) -> dict[str
         weights -= weights.mean(1, keepdims=True)
     weights[..., 1:] /= sd
     weights[..., 0] -= weights[..., 1:] @ mean
-    moments = {"mean": weights.mean(0), "sd": weights.std(0)}
+    lower, upper = np.quantile(weights, [0.05, 0.95], axis=0)
+    moments = {"mean": weights.mean(0), "sd": weights.std(0), "lower": lower, "upper": upper}
     return {name: [float(f"{value:.4g}") for value in array.flat] for name, array in moments.items()}
 
 
-def errors(estimator: bs.SVGDClassifier, reference: dict[str, list[float]]) -> tuple[np.ndarray, np.ndarray]:
-    """For each coefficient: the error of its mean in NUTS's sds, and its sd over NUTS's."""
-    table = estimator.coef_table()
-    return (
-        np.abs(table["mean"].to_numpy() - reference["mean"]) / reference["sd"],
-        table["sd"].to_numpy() / reference["sd"],
-    )
+def errors(estimator: bs.SVGDClassifier, reference: dict[str, list[float]]) -> np.ndarray:
+    """Rows: the error of each mean in NUTS's sds, each sd over NUTS's, each interval's width over NUTS's."""
+    ours, theirs = estimator.coef_table().reset_index(drop=True), pd.DataFrame(reference)
+    widths = (ours["upper"] - ours["lower"]) / (theirs["upper"] - theirs["lower"])
+    return np.array([(ours["mean"] - theirs["mean"]).abs() / theirs["sd"], ours["sd"] / theirs["sd"], widths])
 
 
 def main() -> None:
@@ -86,7 +86,7 @@ def main() -> None:
     stored = settings.reference
     references = json.loads(stored.read_text()) if stored and stored.exists() else {}
     names = (["pima", "heart_scale"] if settings.tables else []) + ["breast_cancer", "wine", "synthetic_wide"]
-    print("| data | sampler | worst mean error, in sds | sd ratios | converged | seconds a fit |")
+    print("| data | worst mean error, in sds | sd ratios | width ratios | converged | seconds a fit |")
     print("|---|---|---|---|---|---|")
     for name in names:
         features, labels = load(name, settings.tables)
@@ -95,10 +95,11 @@ def main() -> None:
             if stored:
                 stored.write_text(json.dumps(references) + "\n")
         fits = [bs.SVGDClassifier(random_state=seed).fit(features, labels) for seed in range(settings.seeds)]
-        mean_errors, ratios = np.hstack([errors(fit, references[name]) for fit in fits])
+        mean_errors, ratios, widths = np.hstack([errors(fit, references[name]) for fit in fits])
         print(
-            f"| {name} | {', '.join(sorted({fit.sampler_ for fit in fits}))} | {mean_errors.max():.2f} "
-            f"| {ratios.min():.2f}-{ratios.max():.2f} | {sum(fit.converged_ for fit in fits)} of {len(fits)} "
+            f"| {name} | {mean_errors.max():.2f} "
+            f"| {ratios.min():.2f}-{ratios.max():.2f} | {widths.min():.2f}-{widths.max():.2f} "
+            f"| {sum(fit.converged_ for fit in fits)} of {len(fits)} "
             f"| {np.median([fit.train_seconds_ for fit in fits]):.1f} |",
             flush=True,
         )

@@ -15,7 +15,8 @@ def data_dir():
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    # `make sweep` sets it, to see that the statistical tests hold on other seeds.
+    torch.manual_seed(int(os.environ.get("BAYES_SVGD_TEST_SEED", "0")))
 
 
 @pytest.fixture(autouse=True, scope="session")

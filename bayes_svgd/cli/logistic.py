@@ -136,7 +136,7 @@ def _train(
             callbacks=[Callback(evaluate, max(1, config.steps // config.evaluations)), saving],
             scheduler=replica.scheduler,
             state=state,
-            until_converged=True,
+            until=lambda: getattr(replica.optimizer, "converged", False),
             progress=config.progress and ranks.is_first,
         )
 

@@ -48,10 +48,6 @@ def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) ->
         warnings.simplefilter("ignore", ConvergenceWarning)  # it names parameters, not flags
         estimator.fit(examples.features[training], examples.targets[training], checkpoint=checkpoint)
     if estimator.converged_ is False:
-        warnings.warn(
-            f"The sampler had not converged after {estimator.n_iter_} steps, so the intervals may be off. "
-            "Raise --steps or --particles.",
-            stacklevel=2,
-        )
+        warnings.warn(estimator._explain_failure("Raise --steps."), stacklevel=2)
     folder.save(MODEL, to_state(estimator))
     return estimator

@@ -52,10 +52,10 @@ def learning_curve(
     x, *curves = _equally_long({"the steps": steps, **series})
     for axis, name, values in zip(axes.flat, series, curves, strict=False):
         axis.plot(x, values, marker="." if len(x) <= 30 else None)
-        axis.set(xlabel=_plain(xlabel), ylabel=_plain(name))
+        axis.set(xlabel=plain_label(xlabel), ylabel=plain_label(name))
     for unused in axes.flat[len(series) :]:
         unused.remove()
-    return _titled(figure, title)
+    return titled(figure, title)
 
 
 def convergence(history: Mapping[str, Sequence[float]], *, title: str | None = None) -> Figure:
@@ -94,10 +94,10 @@ def pairs(columns: Mapping[str, ArrayLike], *, title: str | None = None) -> Figu
             else:
                 axis.scatter(column_values, row_values, s=8, alpha=0.6, linewidths=0)
                 axis.sharex(axes[column, column])
-                axis.set_ylabel(_plain(names[row]) if column == 0 else "")
-            axis.set_xlabel(_plain(names[column]) if row == len(names) - 1 else "")
+                axis.set_ylabel(plain_label(names[row]) if column == 0 else "")
+            axis.set_xlabel(plain_label(names[column]) if row == len(names) - 1 else "")
             axis.tick_params(labelsize=8, labelleft=column == 0, labelbottom=row == len(names) - 1)
-    return _titled(figure, title)
+    return titled(figure, title)
 
 
 def coefficients(
@@ -111,7 +111,7 @@ def coefficients(
     max_rows: int = 40,
 ) -> Figure:
     """Each coefficient's mean and interval. Past `max_rows`, those most interval widths away from 0."""
-    labels = [_plain(name) for name in names]
+    labels = [plain_label(name) for name in names]
     _, centre, low, high = _equally_long(
         {"names": range(len(labels)), "mean": mean, "lower": lower, "upper": upper}
     )
@@ -126,7 +126,7 @@ def coefficients(
     axis.set(xlabel=xlabel.replace("$", r"\$"), ylim=(len(shown) - 0.4, -0.6))
     if len(shown) < len(labels):
         axis.set_title(f"the {len(shown)} of {len(labels)} most clearly apart from 0", fontsize=9)
-    return _titled(figure, title)
+    return titled(figure, title)
 
 
 def reliability(
@@ -149,7 +149,7 @@ def reliability(
         sizes = 6 + 90 * table.rows / table.rows.max()
         axis.scatter(table.predicted, table.observed, s=sizes, color=line.get_color())
     axis.legend(loc="upper left", fontsize=9)
-    return _titled(figure, title)
+    return titled(figure, title)
 
 
 def coverage(cdf_values: ArrayLike | Mapping[str, ArrayLike], *, title: str | None = None) -> Figure:
@@ -163,7 +163,7 @@ def coverage(cdf_values: ArrayLike | Mapping[str, ArrayLike], *, title: str | No
         shares = [interval_coverage(values, level) for level in levels]
         axis.plot(levels, shares, label=f"{prefix}90% covers {interval_coverage(values, 0.9):.1%}")
     axis.legend(loc="upper left", fontsize=9)
-    return _titled(figure, title)
+    return titled(figure, title)
 
 
 def _diagonal_plot(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
@@ -177,7 +177,7 @@ def _diagonal_plot(xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
 def _by_model(values: ArrayLike | Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
     """Each model's values under the start of its legend entry."""
     if isinstance(values, Mapping):
-        return {f"{_plain(name)}: ": model_values for name, model_values in values.items()}
+        return {f"{plain_label(name)}: ": model_values for name, model_values in values.items()}
     return {"": values}
 
 
@@ -189,7 +189,7 @@ def _equally_long(columns: Mapping[str, ArrayLike]) -> list[Any]:
     return arrays
 
 
-def _plain(label: object) -> str:
+def plain_label(label: object) -> str:
     """A user's text as a short label that matplotlib will not read as mathematics."""
     text = " ".join(str(label).split())
     if len(text) > _LONGEST_LABEL:
@@ -197,7 +197,7 @@ def _plain(label: object) -> str:
     return text.replace("$", r"\$")
 
 
-def _titled(figure: Figure, title: str | None) -> Figure:
+def titled(figure: Figure, title: str | None) -> Figure:
     if title:
         figure.suptitle(title.replace("$", r"\$"), fontsize=11, wrap=True)
     return figure

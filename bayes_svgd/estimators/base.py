@@ -62,13 +62,7 @@ class SVGDEstimator(BaseEstimator):
             torch.default_generator.manual_seed(seed)
             self.model_ = self._sample(self._standardizer(features), self._fit_targets(y), seed, checkpoint)
         if self.converged_ is False:
-            warnings.warn(
-                f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals "
-                "may be off. Raise max_iter"
-                + (", or try sampler='noisy'." if self.sampler_ == "whitened" else "."),
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+            warnings.warn(self._explain_failure("Raise max_iter."), ConvergenceWarning, stacklevel=2)
         return self
 
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
@@ -99,6 +93,17 @@ class SVGDEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _explain_failure(self, if_out_of_steps: str) -> str:
+        if self._faults:
+            return (
+                f"The Markov chains did not converge, so the intervals may be off: {self._faults}. Fewer columns or "
+                "more rows make the posterior easier."
+            )
+        return (
+            f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals may be "
+            f"off. {if_out_of_steps}"
+        )
 
     def _fit_targets(self, y: np.ndarray) -> Tensor:
         """Learn the encoding of `y`, and encode it."""
@@ -144,13 +149,18 @@ class SVGDEstimator(BaseEstimator):
         rows = num_data if plan.is_linear else min(num_data, plan.batch_size or num_data)
         with torch_threads(1 if plan.num_particles * rows * dimension < _SMALL_STEP else None):
             self.converged_ = fit.run(checkpoint, self.verbose)
-        self.sampler_, self.n_iter_ = fit.sampler, fit.state.step
+        self.sampler_, self.n_iter_, self._faults = fit.sampler, fit.state.step, fit.faults
         self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.state.gradient_evaluations
-        model.double().requires_grad_(False).zero_grad()
         if axes is None:
+            model.double().requires_grad_(False).zero_grad()
             return model
 
-        whole = self._new_model(in_features, plan.num_particles, num_data).requires_grad_(False)
+        count = len(fit.parameters["theta"])
+        model, whole = (
+            self._new_model(size, count, num_data).requires_grad_(False)
+            for size in (axes.shape[1], in_features)
+        )
+        model.load_state_dict(fit.parameters)
         whole.likelihood.load_state_dict(model.likelihood.state_dict())
         whole.weight.copy_(complete_weights(model.weight, model.log_alpha, axes))
         whole.bias.copy_(model.bias)

@@ -24,10 +24,11 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     Args:
         hidden_layer_sizes: widths of ReLU layers; `()` is the linear model.
-        n_particles: by default chosen from the number of parameters.
+        n_particles: by default chosen from the number of parameters. A linear model whose particles then disagree
+            with its Markov chains keeps up to 1,000 of their draws instead; if given, this many.
         sampler: `"whitened"`, `"noisy"`, or `"auto"` to choose between them; `"svgd"` and `"gb"` are the
             paper's samplers, which get the spread wrong in many dimensions.
-        max_iter: most steps to take.
+        max_iter: most steps of SVGD to take.
         batch_size: data rows a step.
         learning_rate: by default the sampler's own.
         random_state: seeds the particles and the batches.

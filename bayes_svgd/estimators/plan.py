@@ -7,7 +7,8 @@ SAMPLERS = ("auto", "whitened", "noisy", "svgd", "gb")
 LARGEST_WHITENED = 400  # parameters; a step's cost grows with their cube
 _APPROACH_ROWS, _APPROACH_STEPS = 20_000, 60
 _NETWORK_ROWS = 256
-_CHEAP_GRADIENT = 2e7  # particles x rows x parameters
+_CHEAP_GRADIENT = 2e5  # rows x parameters
+_DRAWS, _COSTLY_DRAWS, _KEPT_DRAWS = 2000, 500, 1000
 
 
 @dataclass(frozen=True)
@@ -18,8 +19,8 @@ class FitPlan:
         minibatch_steps: the steps that use `batch_size` rows; later ones use all.
         lr: None for the sampler's own.
         non_centred: move w sqrt(alpha) in place of the weights w.
-        verified: test even a converged WhitenedSVGD against Markov chains.
-        falls_back: also test an unconverged one, and after a failed test go on with NoisySVGD.
+        draws: of the Markov chains that follow the sampler; 0 for no chains.
+        kept_draws: how many of those replace the particles, if the two disagree.
     """
 
     sampler: str
@@ -30,8 +31,8 @@ class FitPlan:
     lr: float | None
     is_linear: bool
     non_centred: bool = False
-    verified: bool = False
-    falls_back: bool = False
+    draws: int = 0
+    kept_draws: int = 0
 
 
 def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bool) -> FitPlan:
@@ -52,12 +53,7 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
     num_particles = asked or (
         max(200 if prior_matters else 100, 2 * dimension) if sampler == "whitened" else 100
     )
-    # Few rows a parameter are where WhitenedSVGD goes wrong, so those are tested whatever it costs.
-    is_cheap = num_particles * num_data * dimension < _CHEAP_GRADIENT
-    can_verify = sampler == "whitened" and (is_cheap or num_data < 10 * dimension)
-    falls_back = can_verify and estimator.sampler == "auto"
-    noisy_steps = 10_000 if is_cheap else 2500
-    steps = estimator.max_iter or (noisy_steps if falls_back or sampler == "noisy" else 500)
+    steps = estimator.max_iter or 10_000
     return FitPlan(
         sampler,
         num_particles,
@@ -67,8 +63,8 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
         lr=estimator.learning_rate,
         is_linear=True,
         non_centred=prior_matters,
-        verified=can_verify and num_data < 50 * dimension,
-        falls_back=falls_back,
+        draws=max(num_particles, _DRAWS if num_data * dimension < _CHEAP_GRADIENT else _COSTLY_DRAWS),
+        kept_draws=asked or max(num_particles, _KEPT_DRAWS),
     )
 
 

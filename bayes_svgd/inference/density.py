@@ -10,7 +10,14 @@ from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions import constraints as supports
 from torch.distributions.constraints import Constraint
 
-from bayes_svgd._core.particles import Particles, check_particles, flatten, named_tensors, unflatten
+from bayes_svgd._core.particles import (
+    Particles,
+    check_particles,
+    flatten,
+    in_double,
+    named_tensors,
+    unflatten,
+)
 from bayes_svgd._core.potentials import (
     Potential,
     as_potential,
@@ -23,17 +30,24 @@ from bayes_svgd.optim.checks import magnitude_limit
 Constraints = Constraint | Mapping[str, Constraint] | None
 
 
+class BudgetSpentError(Exception):
+    """The gradients asked for would have exceeded `Density.budget`."""
+
+
 class Density:
     """With x = T(u) the constrained parameters, the potential of u is F(T(u)) - log |det T'(u)|.
 
     Attributes:
         start: the initial particles as u, `[n, d]`.
+        evaluations: gradients of single particles so far, of at most `budget`.
+        refusals: how many of them were not finite.
     """
 
     def __init__(
         self, potential: Potential | Distribution, init: Particles, constraints: Constraints
     ) -> None:
         check_particles(init, "init")
+        self.evaluations, self.refusals, self.budget = 0, 0, math.inf
         self._given = as_potential(potential)
         self._is_named = isinstance(init, Mapping)
         if constraints is None and isinstance(potential, Distribution) and not self._is_named:
@@ -52,10 +66,11 @@ class Density:
         start = self.constrain(self.start.clone())
         check_batched(self._given, start)
         values = evaluate_or_explain(self._given, start, start)
-        self._value_dtype = torch.promote_types(values.dtype, self.start.dtype)
+        self.value_dtype = torch.promote_types(values.dtype, self.start.dtype)
         if (values != values[0]).any() or not self._transforms:
             # A Jacobian's gradient would hide that the potential has none. Only a constant needs none.
             value_and_gradient(lambda u: self._given(self.constrain(u)), self.start)
+            self.evaluations += len(self.start)
 
     def check_simplexes_declared(self) -> None:
         """Refuse shares that lack their constraint: every step would take them off the simplex."""
@@ -72,6 +87,20 @@ class Density:
         """`[m, d]` points in the form of `init`."""
         return self._constrain(u)[0]
 
+    def unconstrain(self, particles: Particles) -> Tensor:
+        """Undo `constrain`."""
+        named = named_tensors(particles)
+        free = {
+            name: self._transforms[name].inv(x) if name in self._transforms else x
+            for name, x in named.items()
+        }
+        return flatten(free).to(self.start)
+
+    def fixed_columns(self) -> Tensor:
+        """Which columns of `flatten(constrain(u))` a constraint holds at one value."""
+        probes = flatten(self.constrain(self.start.new_tensor([[0.3], [0.7]]).expand(2, self.start.shape[1])))
+        return probes[0] == probes[1]
+
     def _constrain(self, u: Tensor) -> tuple[Particles, Tensor | float]:
         values = named_tensors(unflatten(u, self._layout))
         log_jacobian: Tensor | float = 0.0
@@ -87,18 +116,32 @@ class Density:
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The potential `[m]` and its gradient `[m, d]`; infinity and 0 in rows where either is unusable."""
+        # A lone row goes in twice, since a potential that ends in .squeeze() would drop its dimension.
+        rows = u.repeat(2, 1) if len(u) == 1 else u
+        if self.evaluations + len(rows) > self.budget:
+            raise BudgetSpentError
+        self.evaluations += len(rows)
         try:
-            # A lone row goes in twice, since a potential that ends in .squeeze() would drop its dimension.
-            values, gradients = value_and_gradient(self.potential, u.repeat(2, 1) if len(u) == 1 else u)
+            values, gradients = value_and_gradient(self.potential, rows)
         except (ValueError, torch.linalg.LinAlgError):
             # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
             if len(u) == 1:
-                return u.new_full((1,), math.inf, dtype=self._value_dtype), torch.zeros_like(u)
+                self.refusals += 1
+                return u.new_full((1,), math.inf, dtype=self.value_dtype), torch.zeros_like(u)
             first, second = (self(half) for half in u.chunk(2))
             return torch.cat([first[0], second[0]]), torch.cat([first[1], second[1]])
-        values, gradients = values[: len(u)].to(self._value_dtype), gradients[: len(u)]
-        usable = values.isfinite() & (gradients.abs().amax(1) <= magnitude_limit(u.dtype))
+        values, gradients = values[: len(u)].to(self.value_dtype), gradients[: len(u)]
+        # 0 * inf is NaN, which fails the comparison.
+        usable = torch.add(gradients.abs().amax(1), values * 0) <= magnitude_limit(u.dtype)
+        if usable.all():
+            return values, gradients
+        self.refusals += int((~usable).sum())
         return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
+
+    def in_double(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The same from and to float64, which may live on another device than the potential."""
+        values, gradients = self(u.to(self.start))
+        return in_double(values), in_double(gradients)
 
 
 def _support(distribution: Distribution) -> Constraint | None:

@@ -1,7 +1,8 @@
-"""The result of inference: particles, whether they converged, and ways to read and keep them."""
+"""The result of inference: draws and particles, whether they converged, and ways to read and keep them."""
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from bayes_svgd._core.arguments import check_level
+from bayes_svgd._core.arguments import check_count, check_level, one_of
 from bayes_svgd._core.particles import (
     Particles,
     check_particles,
@@ -18,27 +19,40 @@ from bayes_svgd._core.particles import (
     flatten,
     named_tensors,
 )
-from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics import chain_plots, plots
 from bayes_svgd.diagnostics.calibration import as_numbers
-from bayes_svgd.inference.posterior_file import read_posterior, write_posterior
+from bayes_svgd.diagnostics.mixing import mixing
+from bayes_svgd.inference.posterior_file import DETAILS, read_posterior, write_posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_DEFAULT_PAIRS = 6
-_MOST_PAIRS = 12
+_DEFAULT_SHOWN = 6
+_MOST_SHOWN = 12
+_MOST_SCATTERED = 2000
 
 
 class Posterior:
-    """Equally weighted particles that stand for a distribution.
+    """Equally weighted draws from a distribution, and a few particles that stand for them.
 
     Attributes:
-        particles: an `[n, ...]` tensor, or a dict of named ones; detached copies of those given.
-        converged: whether the sampler met its stopping test.
-        method: the sampler's name.
-        history: what the sampler recorded on its way, as equally long lists of floats.
+        draws: `[N, ...]`, or a dict of named ones: the draws of exact Markov chains, chain after chain.
+            Where no chains ran, they are the particles.
+        particles: `[n, ...]` in the same form.
+        particles_from: `"svgd"` if the particles are SVGD's, or `"draws"` if they were chosen from the draws.
+        converged: whether the run met its stopping test.
+        chains: how many chains the draws come from; 0 if none ran.
+        divergences: how many of those chains' trajectories diverged.
+        gradient_evaluations: of single particles, in all stages; None if unknown.
+        method: the name of the SVGD sampler.
+        history: what it recorded on its way, as equally long lists of floats.
     """
+
+    # What a Posterior pickled by release 0.1.0 lacks.
+    _draws: Any = None
+    particles_from, chains, divergences = "svgd", 0, 0
+    gradient_evaluations: int | None = None
 
     def __init__(
         self,
@@ -47,11 +61,25 @@ class Posterior:
         *,
         method: str = "unknown",
         history: Mapping[str, Sequence[float]] | None = None,
+        draws: Particles | None = None,
+        chains: int = 0,
+        divergences: int = 0,
+        particles_from: str = "svgd",
+        gradient_evaluations: int | None = None,
     ) -> None:
-        check_particles(particles)
-        copies = {name: tensor.detach().clone() for name, tensor in named_tensors(particles).items()}
         # Any, since the caller knows which of the two forms it passed.
-        self.particles: Any = copies["x"] if isinstance(particles, Tensor) else copies
+        self.particles: Any = _checked_copy(particles, "particles")
+        self.chains = check_count("chains", chains, minimum=0)
+        if draws is not None or chains:
+            self._draws = _checked_copy(draws, "draws")
+            if _form(self._draws) != _form(particles) or not chains or count_particles(self._draws) % chains:
+                raise ValueError(
+                    "draws need the names and trailing shapes of particles, and chains= must divide their number; "
+                    f"got {count_particles(self._draws)} draws and chains={chains}."
+                )
+        self.divergences = check_count("divergences", divergences, minimum=0)
+        self.particles_from = one_of("particles_from", particles_from, ("svgd", "draws"))
+        self.gradient_evaluations = gradient_evaluations
         self.converged = bool(converged)
         self.method = str(method)
         self.history = {name: [float(value) for value in values] for name, values in (history or {}).items()}
@@ -59,34 +87,50 @@ class Posterior:
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The lists in history must be equally long, got lengths {lengths}.")
 
+    @property
+    def draws(self) -> Any:
+        return self.particles if self._draws is None else self._draws
+
     def __repr__(self) -> str:
         shapes = ", ".join(f"{k}: {list(v.shape)}" for k, v in named_tensors(self.particles).items())
-        return f"Posterior({shapes}, method={self.method!r}, converged={self.converged})"
+        chains = f"{count_particles(self.draws)} draws of {self.chains} chains, " if self.chains else ""
+        origin = f", particles_from={self.particles_from!r}" if self.chains else ""
+        return f"Posterior({shapes}, {chains}method={self.method!r}{origin}, converged={self.converged})"
 
     def summary(self, level: float = 0.9) -> DataFrame:
-        """A row for each coordinate: mean, sd, and the median between the ends of the central interval."""
+        """A row for each coordinate of the draws: mean, sd, and the median between the ends of an interval.
+
+        Where chains ran, also `ess`, the lesser of bulk and tail effective sample size, and `r_hat`.
+        """
         import numpy as np
         import pandas as pd
 
         check_level(level)
-        draws = as_numbers(flatten(self.particles)).numpy()
+        draws = as_numbers(flatten(self.draws)).numpy()
         table = {"mean": draws.mean(0), "sd": draws.std(0, ddof=1) if len(draws) > 1 else np.nan}
         shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
         for share, quantile in zip(shares, np.quantile(draws, shares, axis=0), strict=True):
             table[f"{100 * share:g}%"] = quantile
+        if self.chains:
+            bulk, tail, r_hat = mixing(self._by_chain())
+            table |= {"ess": bulk.fmin(tail).numpy(), "r_hat": r_hat.numpy()}
         return pd.DataFrame(table, index=column_names(self.particles))
 
     def to_arviz(self) -> Any:
-        """The particles as the draws of one chain. They have no order, so ESS and R-hat mean nothing."""
+        """The draws by chain. Where none ran, the particles pose as one, whose ESS and R-hat mean nothing."""
         try:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'bayes_svgd[arviz]'") from error
-        tensors = named_tensors(self.particles)
+        tensors = named_tensors(self.draws)
         for name in {"chain", "draw"} & set(tensors):
             raise ValueError(f"ArviZ keeps the name {name!r} for a dimension; rename that parameter.")
         draws = {
-            name: tensor.cpu().to(torch.promote_types(tensor.dtype, torch.float32)).numpy()[None].copy()
+            name: tensor.cpu()
+            .to(torch.promote_types(tensor.dtype, torch.float32))
+            .unflatten(0, (self.chains or 1, -1))
+            .numpy()
+            .copy()
             for name, tensor in tensors.items()
         }
         # ArviZ 1 takes the groups as one dict, earlier versions as keywords.
@@ -102,32 +146,73 @@ class Posterior:
 
         A name is a whole parameter (`"w"`) or a row of `summary()` (`"w[0]"`).
         """
-        available = column_names(self.particles)
-        title = f"{count_particles(self.particles)} particles"
-        if names is None:
-            chosen = available[:_DEFAULT_PAIRS]
-            if len(chosen) < len(available):
-                title += f", the first {len(chosen)} of {len(available)} coordinates"
-        else:
-            chosen = _choose_columns(available, [names] if isinstance(names, str) else names)
-        draws = flatten(self.particles)
-        return plots.pairs({name: draws[:, available.index(name)] for name in chosen}, title=title)
+        chosen, remark = self._choose(names, range(len(column_names(self.particles))))
+        count = count_particles(self.draws)
+        draws = flatten(self.draws)[:: math.ceil(count / _MOST_SCATTERED)]
+        title = f"{len(draws)} {'draws' if self.chains else 'particles'}" + (
+            remark and f", the first {remark}"
+        )
+        return plots.pairs({name: draws[:, column] for name, column in chosen.items()}, title=title)
+
+    def plot_trace(self, names: str | Sequence[str] | None = None) -> Figure:
+        """Every chain's path in the named parameters, or in the six coordinates of least ESS."""
+        return chain_plots.traces(*self._chains_to_plot(names))
+
+    def plot_ranks(self, names: str | Sequence[str] | None = None) -> Figure:
+        """How each chain's draws rank among all, for the coordinates of `plot_trace`. They should be uniform."""
+        return chain_plots.ranks(*self._chains_to_plot(names))
 
     def plot_convergence(self) -> Figure:
-        """Each series of `history` against the step."""
+        """Each series of `history` against the step of SVGD."""
         verdict = "converged" if self.converged else "not converged"
         return plots.convergence(self.history, title=f"{self.method}: {verdict}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`. A crash leaves the old file or the new one."""
         check_particles(self.particles)
-        details = {"converged": bool(self.converged), "method": self.method, "history": self.history}
-        write_posterior(path, self.particles, details)
+        details = {name: getattr(self, name) for name in DETAILS} | {"converged": bool(self.converged)}
+        write_posterior(path, self.particles, self._draws, details)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Posterior:
         """Read what `save` wrote, onto the CPU. Nothing is unpickled."""
         return read_posterior(path, cls)
+
+    def _by_chain(self) -> Tensor:
+        return flatten(self.draws).unflatten(0, (self.chains, -1))
+
+    def _choose(self, names: str | Sequence[str] | None, order: Sequence[int]) -> tuple[dict[str, int], str]:
+        """The columns to plot by name, by default the first of `order`; and words for that, if it leaves some out."""
+        available = column_names(self.particles)
+        if names is not None:
+            chosen = _choose_columns(available, [names] if isinstance(names, str) else names)
+            return {name: available.index(name) for name in chosen}, ""
+        remark = (
+            f"{_DEFAULT_SHOWN} of {len(available)} coordinates" if len(available) > _DEFAULT_SHOWN else ""
+        )
+        return {available[column]: column for column in order[:_DEFAULT_SHOWN]}, remark
+
+    def _chains_to_plot(self, names: str | Sequence[str] | None) -> tuple[dict[str, Tensor], str]:
+        if not self.chains:
+            raise ValueError("This Posterior has no chains to plot. sample() runs them, unless verify=False.")
+        draws = self._by_chain()
+        order: list[int] = []
+        if names is None:
+            bulk, tail, _ = mixing(draws)
+            order = bulk.fmin(tail).argsort().tolist()
+        chosen, remark = self._choose(names, order)
+        title = f"{self.chains} chains" + (remark and f", the {remark} with the least ESS")
+        return {name: draws[:, :, column] for name, column in chosen.items()}, title
+
+
+def _checked_copy(particles: Any, label: str) -> Particles:
+    check_particles(particles, label)
+    copies = {name: tensor.detach().clone() for name, tensor in named_tensors(particles).items()}
+    return copies["x"] if isinstance(particles, Tensor) else copies
+
+
+def _form(particles: Particles) -> list[tuple[str, torch.Size]]:
+    return [(name, tensor.shape[1:]) for name, tensor in named_tensors(particles).items()]
 
 
 def _choose_columns(available: list[str], names: Sequence[str]) -> list[str]:
@@ -138,9 +223,9 @@ def _choose_columns(available: list[str], names: Sequence[str]) -> list[str]:
             shown = ", ".join(available[:20]) + (", ..." if len(available) > 20 else "")
             raise ValueError(f"There is no parameter {name!r}. Choose from: {shown}.")
         chosen += matches
-    if not 1 <= len(chosen) <= _MOST_PAIRS:
+    if not 1 <= len(chosen) <= _MOST_SHOWN:
         raise ValueError(
-            f"A pair plot shows 1 to {_MOST_PAIRS} coordinates, got {len(chosen)}. "
+            f"A plot shows 1 to {_MOST_SHOWN} coordinates, got {len(chosen)}. "
             f"Name single ones, such as {available[0]!r}."
         )
     return chosen

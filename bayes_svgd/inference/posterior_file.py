@@ -2,6 +2,8 @@
 
 Version 1 holds `header`, a UTF-8 JSON object as bytes, and `particles_0`, `particles_1`, ... The header has
 `format`, `version`, `names` (null for a lone tensor), `dtypes`, `converged`, `method` and `history`.
+Version 2 adds `chains`, `divergences`, `particles_from` and `gradient_evaluations` to the header and, where
+chains ran, the members `draws_0`, `draws_1`, ...
 """
 
 import io
@@ -20,7 +22,16 @@ from bayes_svgd._core.files import atomic_write, check_version
 from bayes_svgd._core.particles import Particles, named_tensors
 
 FORMAT = "bayes_svgd.posterior"
-VERSION = 1
+VERSION = 2
+DETAILS = (
+    "converged",
+    "method",
+    "history",
+    "chains",
+    "divergences",
+    "particles_from",
+    "gradient_evaluations",
+)
 
 _Result = TypeVar("_Result")
 
@@ -29,7 +40,9 @@ class _VersionError(ValueError):
     pass
 
 
-def write_posterior(path: str | os.PathLike[str], particles: Particles, details: dict[str, Any]) -> None:
+def write_posterior(
+    path: str | os.PathLike[str], particles: Particles, draws: Particles | None, details: dict[str, Any]
+) -> None:
     tensors = named_tensors(particles)
     header = {
         "format": FORMAT,
@@ -39,22 +52,25 @@ def write_posterior(path: str | os.PathLike[str], particles: Particles, details:
         **details,
     }
     members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
-    for index, tensor in enumerate(tensors.values()):
-        # NumPy has no bfloat16; float32 holds every narrower type exactly.
-        wide = torch.promote_types(tensor.dtype, torch.float32)
-        members[f"particles_{index}"] = tensor.detach().cpu().to(wide).numpy()
+    for kind, rows in (("particles", tensors), ("draws", {} if draws is None else named_tensors(draws))):
+        for index, tensor in enumerate(rows.values()):
+            # NumPy has no bfloat16; float32 holds every narrower type exactly.
+            wide = torch.promote_types(tensor.dtype, torch.float32)
+            members[f"{kind}_{index}"] = tensor.detach().cpu().to(wide).numpy()
     with atomic_write(path) as file:
         np.savez(file, **members)
 
 
 def read_posterior(path: str | os.PathLike[str], build: Callable[..., _Result]) -> _Result:
-    """Call `build(particles, converged, method=, history=)` with what the file holds."""
+    """Call `build(particles, draws=, **details)` with what the file holds."""
     with Path(path).open("rb") as file:  # outside the try: a missing file is not a damaged one
         try:
             with zipfile.ZipFile(file) as archive:
                 header = _read_header(archive, path)
-                particles = _read_particles(archive, header)
-            return build(particles, header["converged"], method=header["method"], history=header["history"])
+                details = {name: header[name] for name in (DETAILS if header["version"] > 1 else DETAILS[:3])}
+                particles = _read_rows(archive, header, "particles")
+                draws = _read_rows(archive, header, "draws") if details.get("chains") else None
+            return build(particles, draws=draws, **details)
         except (_VersionError, MemoryError):
             raise
         except Exception as error:  # zipfile, NumPy and json each have their own ways to fail
@@ -72,9 +88,9 @@ def _read_header(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> dict
     return header
 
 
-def _read_particles(archive: zipfile.ZipFile, header: dict[str, Any]) -> Particles:
+def _read_rows(archive: zipfile.ZipFile, header: dict[str, Any], kind: str) -> Particles:
     tensors = [
-        torch.from_numpy(_read_array(archive, f"particles_{index}")).to(getattr(torch, dtype))
+        torch.from_numpy(_read_array(archive, f"{kind}_{index}")).to(getattr(torch, dtype))
         for index, dtype in enumerate(header["dtypes"])
     ]
     return tensors[0] if header["names"] is None else dict(zip(header["names"], tensors, strict=True))

@@ -53,15 +53,15 @@ class Checkpoint:
         period = self.every or max(1, steps // SAVES_PER_RUN)
         # Ranks must save together, and neither their clocks nor their signals agree.
         is_alone = self.ranks.size == 1
-        saved_at = time.monotonic()
+        saved_at, saved_step = time.monotonic(), state.step
 
         def save_if_due(state: TrainState) -> None:
-            nonlocal saved_at
+            nonlocal saved_at, saved_step
             is_stopping = bool(signals)
             is_late = is_alone and self.every is None and time.monotonic() - saved_at > LONGEST_GAP_SECONDS
-            if is_stopping or is_late or state.step % period == 0:
+            if is_stopping or is_late or (state.step % period == 0 and state.step != saved_step):
                 self._save(parts, state)
-                saved_at = time.monotonic()
+                saved_at, saved_step = time.monotonic(), state.step
             if is_stopping:
                 raise KeyboardInterrupt
 

@@ -49,7 +49,7 @@ def train(
     callbacks: Sequence[Callback] = (),
     scheduler: torch.optim.lr_scheduler.LRScheduler | None = None,
     state: TrainState | None = None,
-    until_converged: bool = False,
+    until: Callable[[], bool] = lambda: False,
     progress: bool = False,
     clock: Callable[[], float] = time.perf_counter,
 ) -> TrainState:
@@ -61,7 +61,7 @@ def train(
         batches: started again whenever it runs out. None for a potential that needs no data.
         scheduler: stepped after every step.
         state: an earlier state to go on from; it is updated in place.
-        until_converged: also stop once `optimizer.converged` is true.
+        until: also stop once this is true.
         progress: show a tqdm bar.
         clock: what `state.seconds` is read from.
     """
@@ -82,7 +82,7 @@ def train(
         return total
 
     def is_finished() -> bool:
-        return reached.step >= steps or (until_converged and getattr(optimizer, "converged", False))
+        return reached.step >= steps or until()
 
     def run_callbacks() -> None:
         is_last = is_finished()

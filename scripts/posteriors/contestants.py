@@ -2,46 +2,72 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
+from bayes_svgd.inference.causes import FaultyPotentialError
+from bayes_svgd.inference.chains.stage import ChainStage
 from bayes_svgd.inference.density import Density
-from posteriors.models import Model, Parameters
+from posteriors.model import Model, Parameters
 
 STEPS, LR = 2000, 0.05
-NUTS_WARM_UP, NUTS_DRAWS = 500, 1000
-
-Result = tuple[Parameters, bool]
-"""The particles, and False if the method said that they had not converged."""
 
 
-def standard_start(model: Model, particles: int, dtype: torch.dtype) -> Parameters:
-    """N(0, I) in unconstrained space."""
-    supports = _constraints(model)
+class Result(NamedTuple):
+    """The draws or particles; False if the method said that they had not converged; 0 if no one counted."""
+
+    rows: Parameters
+    converged: bool = True
+    gradients: int = 0
+
+
+def standard_start(model: Model, particles: int, dtype: torch.dtype, sd: float = 1.0) -> Parameters:
+    """N(0, sd^2 I) in unconstrained space."""
+    supports = model.constraints
     return {
-        name: biject_to(supports.get(name, constraints.real))(torch.randn(particles, *shape).to(dtype))
+        name: biject_to(supports.get(name, constraints.real))(sd * torch.randn(particles, *shape).to(dtype))
         for name, shape in model.shapes.items()
     }
 
 
-def _constraints(model: Model) -> dict[str, constraints.Constraint]:
-    return {name: getattr(constraints, support) for name, support in model.supports.items()}
+def run_sample(model: Model, init: Parameters, **options: Any) -> bs.Posterior:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bs.ConvergenceWarning)  # the tables report it
+        return bs.sample(model.potential, init, constraints=model.constraints, progress=False, **options)
 
 
 def default_sample(model: Model, init: Parameters) -> Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bs.ConvergenceWarning)  # the table reports it
-        posterior = bs.sample(model.potential, init, constraints=_constraints(model), progress=False)
-    return posterior.particles, posterior.converged
+    posterior = run_sample(model, init)
+    return Result(posterior.draws, posterior.converged, posterior.gradient_evaluations or 0)
+
+
+def sample_particles(model: Model, init: Parameters) -> Result:
+    posterior = run_sample(model, init)
+    return Result(posterior.particles, posterior.converged, posterior.gradient_evaluations or 0)
+
+
+def chains_alone(model: Model, init: Parameters) -> Result:
+    """`sample` without its SVGD stage, to show what that stage saves."""
+    density = Density(model.potential, init, model.constraints)
+    chains = ChainStage(density, 2000, int(torch.randint(2**31, ())), lambda *_: None)
+    with torch.no_grad():
+        try:
+            converged = chains.run(density.start, density.start) is None
+        except FaultyPotentialError:
+            converged = False
+    draws = chains.draws()
+    rows = density.start if draws is None else draws.flatten(0, 1)
+    return Result(dict(density.constrain(rows)), converged, density.evaluations)
 
 
 def _unconstrained(method: Callable[[Density], Tensor]) -> Callable[[Model, Parameters], Result]:
     def run(model: Model, init: Parameters) -> Result:
-        target = Density(model.potential, init, _constraints(model))
-        return dict(target.constrain(method(target).detach())), True
+        target = Density(model.potential, init, model.constraints)
+        return Result(dict(target.constrain(method(target).detach())))
 
     return run
 
@@ -74,21 +100,10 @@ def pyro_svgd(target: Density) -> Tensor:
     return sampler.get_named_particles()["u"]
 
 
-def pyro_nuts(target: Density) -> Tensor:
-    """One chain with Pyro's defaults."""
-    from pyro.infer import MCMC, NUTS
-
-    kernel = NUTS(potential_fn=lambda site: target.potential(site["u"][None])[0])
-    chain = MCMC(
-        kernel, NUTS_DRAWS, NUTS_WARM_UP, initial_params={"u": target.start[0]}, disable_progbar=True
-    )
-    chain.run()
-    return chain.get_samples()["u"]
-
-
 CONTESTANTS = {
     "sample": default_sample,
+    "particles": sample_particles,
+    "chains_alone": chains_alone,
     "svgd": _unconstrained(plain_svgd),
     "pyro_svgd": _unconstrained(pyro_svgd),
-    "pyro_nuts": _unconstrained(pyro_nuts),
 }

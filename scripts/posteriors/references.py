@@ -1,11 +1,14 @@
-"""Reference means and standard deviations: posteriordb's where it has them, else NumPyro's NUTS."""
+"""Reference means, sds and 5% and 95% points: the data folder's where it has them, else NumPyro's NUTS."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from posteriors.models import MODELS, Array, Arrays
+from posteriors import EASY, HARD, MODELS, further, unseen
+from posteriors.model import Builder
+from posteriors.nuts import jax_arrays, run_nuts
 
 PUBLISHED = {
     "kidiq": "kidiq-kidscore_momiq",
@@ -16,52 +19,65 @@ PUBLISHED = {
     "eight_schools": "eight_schools-eight_schools_noncentered",
     "eight_schools_centred": "eight_schools-eight_schools_noncentered",
 }
+# The same posteriors, in the coordinates that suit NUTS.
+_FOR_NUTS: dict[str, Builder] = {
+    "eight_schools_centred": EASY["eight_schools"],
+    "poisson_groups": partial(further.poisson_groups, centred=False),
+    "growth_curves": partial(unseen.growth_curves, centred=False),
+}
+DRAWS = 30_000
+
+Reference = dict[str, list[float]]
+"""The lists `mean`, `sd`, `q05` and `q95`, in the order of `Model.table`."""
 
 
-def reference(name: str, folder: Path) -> dict[str, list[float]]:
-    """A dict with the lists `mean` and `sd`, in the order of `Model.table`."""
-    if name in PUBLISHED:
-        published = json.loads((folder / "posteriordb" / "reference" / f"{PUBLISHED[name]}.json").read_text())
-        return {"mean": published["mean"], "sd": published["sd"]}
-    return numpyro_nuts(name, folder)
+def reference(name: str, folder: Path) -> Reference:
+    if name in HARD:
+        stored = json.loads((folder / "posteriordb" / "hard" / f"{name}.json").read_text())
+        return {key: np.array(stored[key], dtype=float).tolist() for key in ("mean", "sd", "q05", "q95")}
+    return long_nuts(name, folder) | (published(name, folder) if name in PUBLISHED else {})
 
 
-def numpyro_nuts(name: str, folder: Path, draws: int = 10_000) -> dict[str, list[float]]:
-    """Run NUTS with a dense mass matrix in float64. Constraints and Jacobians are NumPyro's, not ours."""
-    import jax
-    import numpyro
+def published(name: str, folder: Path) -> Reference:
+    """posteriordb's means and sds. It gives no quantiles."""
+    stored = json.loads((folder / "posteriordb" / "reference" / f"{PUBLISHED[name]}.json").read_text())
+    return {"mean": stored["mean"], "sd": stored["sd"]}
+
+
+def long_nuts(name: str, folder: Path) -> Reference:
     from numpyro.diagnostics import effective_sample_size
-    from numpyro.distributions import ImproperUniform, constraints
-    from numpyro.infer import MCMC, NUTS, init_to_uniform
+    from numpyro.infer import init_to_uniform
 
-    numpyro.enable_x64()
-    model = MODELS[name](folder, Arrays(jax.numpy, jax.numpy.float64))
-
-    def site(key: str) -> Array:
-        support = getattr(constraints, model.supports.get(key, "real"))
-        return numpyro.sample(key, ImproperUniform(support, (), model.shapes[key]))
-
-    def program() -> None:
-        numpyro.factor("density", -model.potential({key: site(key)[None] for key in model.shapes})[0])
-
-    kernel = NUTS(
-        program,
-        dense_mass=True,
-        regularize_mass_matrix=False,  # it would swamp posterior variances under 1e-6
-        max_tree_depth=8,
-        target_accept_prob=0.9,
+    model = (MODELS | _FOR_NUTS)[name](folder, jax_arrays())
+    chain = run_nuts(
+        model,
+        1500,
+        DRAWS,
+        seed=0,
+        dense_mass=name in EASY,
+        regularize_mass_matrix=name not in EASY,  # it would swamp posterior variances under 1e-6
+        target_accept_prob=0.9 if name in EASY else 0.99 if "horseshoe" in name else 0.95,
         init_strategy=init_to_uniform(radius=0.01),
     )
-    chain = MCMC(kernel, num_warmup=1500, num_samples=draws, progress_bar=False)
-    chain.run(jax.random.PRNGKey(0))
     table = model.table(chain.get_samples())
-    effective, divergences = (
-        np.min(effective_sample_size(table[None])),
-        chain.get_extra_fields()["diverging"].sum(),
-    )
-    if effective < 1000 or divergences > draws / 1000:
+    effective = np.min(effective_sample_size(table[None]))
+    divergences = int(chain.get_extra_fields()["diverging"].sum())
+    if effective < 1000 or divergences > DRAWS / 200:
         raise ValueError(
             f"NUTS gave {effective:.0f} effective draws and {divergences} divergences on {name}, too poor "
             "for a reference. Reparameterise the model."
         )
-    return {"mean": table.mean(0).tolist(), "sd": table.std(0).tolist()}
+    low, high = np.quantile(table, [0.05, 0.95], axis=0).tolist()
+    return {"mean": table.mean(0).tolist(), "sd": table.std(0).tolist(), "q05": low, "q95": high}
+
+
+def errors(table: np.ndarray, truth: Reference) -> list[float]:
+    """The worst error of a mean (in sds), of an sd (relative), and of a 5% or 95% point (in sds; 0 if none)."""
+    sd = np.array(truth["sd"])
+    points = np.array([truth.get(key, np.nan * sd) for key in ("q05", "q95")])
+    misses = np.abs(np.quantile(table, [0.05, 0.95], axis=0) - points) / sd
+    return [
+        float(np.abs((table.mean(0) - truth["mean"]) / sd).max()),
+        float(np.abs(table.std(0, ddof=1) / sd - 1).max()),
+        float(np.nan_to_num(misses).max()),
+    ]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from posteriors.models import Model
+from posteriors.model import Model
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Shape:
     particles: int
     meaning: str
     score: Callable[[np.ndarray], list[float]]
+    start_sd: float = 1.0
 
 
 def _cdf_gap(*uniforms: np.ndarray) -> list[float]:
@@ -32,6 +33,13 @@ def _two_modes(x: torch.Tensor) -> torch.Tensor:
 def _end_ratios(table: np.ndarray) -> list[float]:
     ratios = table.var(0, ddof=1) / _SCALES.numpy() ** 2
     return [float(ratios[:50].mean()), float(ratios[-50:].mean())]
+
+
+def _unequal_modes(x: torch.Tensor) -> torch.Tensor:
+    """0.2 N(-4, I) + 0.8 N(4, I / 4) in 10 dimensions."""
+    return -torch.logaddexp(
+        np.log(0.2) - (x + 4).square().sum(1) / 2, np.log(0.8 * 2**10) - 2 * (x - 4).square().sum(1)
+    )
 
 
 _SCALES = torch.logspace(-1, 1, 500)
@@ -57,6 +65,19 @@ SHAPES = {
         100,
         _GAP,
         lambda table: _cdf_gap(stats.norm.cdf(table, [-2, 2], 0.5) @ [0.3, 0.7]),
+    ),
+    "unequal_modes": Shape(
+        Model({"x": (10,)}, lambda p: _unequal_modes(p["x"])),
+        100,
+        "share of the lighter mode, 0.2",
+        lambda table: [float((table.mean(1) < 0).mean())],
+        start_sd=4.0,
+    ),
+    "log_normal": Shape(
+        Model({"x": ()}, lambda p: p["x"].log() ** 2 / 4.5 + p["x"].log(), {"x": "positive"}),
+        100,
+        "true CDF at the 99% point",
+        lambda table: [float(stats.lognorm(1.5).cdf(np.quantile(table, 0.99)))],
     ),
     "gaussian_500": Shape(
         Model({"x": (500,)}, lambda p: ((p["x"] / _SCALES) ** 2).sum(-1) / 2),

@@ -1,5 +1,7 @@
 import copy
+import shutil
 import signal
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from bayes_svgd import SVGDClassifier, SVGDRegressor
 from bayes_svgd.estimators.storage import from_state, to_state
+from bayes_svgd.inference.chains.hamiltonian import Chains
 from bayes_svgd.training.archive import RunError, load_archive, save_archive
 from bayes_svgd.training.checkpoint import Checkpoint
 
@@ -156,25 +159,45 @@ def test_a_version_1_estimator_loads_and_a_newer_or_damaged_one_does_not():
         from_state(state | {"particles": {}})
 
 
-def test_a_fit_interrupted_in_either_sampler_resumes_bit_for_bit(tmp_path):
-    rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(40, 200)), np.arange(40) % 2
-    unbroken = SVGDClassifier(max_iter=400, random_state=0)
+@pytest.mark.parametrize("sampler", ["whitened", "noisy"])
+def test_a_fit_interrupted_in_either_stage_stops_at_once_and_resumes_exactly(tmp_path, monkeypatch, sampler):
+    unbroken = SVGDRegressor(sampler=sampler, random_state=0)
     broken = copy.deepcopy(unbroken)
-    assert unbroken.fit(X, y).sampler_ == "noisy"
+    assert unbroken.fit(*shop()).converged_
+    steps, glides, glide = [], [], Chains.glide
 
-    steps = []
-
-    def interrupt(*_):
-        steps.append(None)
-        if len(steps) in (5, 250):
+    def interrupt(calls, at):
+        calls.append(None)
+        if len(calls) == at:
             signal.raise_signal(signal.SIGTERM)
 
+    monkeypatch.setattr(Chains, "glide", lambda *arguments: interrupt(glides, 20) or glide(*arguments))
     checkpoint = Checkpoint(tmp_path / "checkpoint.pt")
-    with register_optimizer_step_post_hook(interrupt):
-        for _ in range(2):
+    with register_optimizer_step_post_hook(lambda *_: interrupt(steps, 5)):
+        for reached in ((5, 0), (unbroken.n_iter_, 20)):
             with pytest.raises(KeyboardInterrupt):
-                broken.fit(X, y, checkpoint=checkpoint)
-        broken.fit(X, y, checkpoint=checkpoint)
+                broken.fit(*shop(), checkpoint=checkpoint)
+            assert (len(steps), len(glides)) == reached
+        broken.fit(*shop(), checkpoint=checkpoint)
     assert len(steps) == unbroken.n_iter_
+    assert broken.gradient_evaluations_ == unbroken.gradient_evaluations_
     assert torch.equal(broken.model_.theta, unbroken.model_.theta)
+
+
+@pytest.mark.parametrize("stage", ["whitened", "noisy"])
+def test_a_fit_that_release_0_1_0_left_unfinished_resumes(tmp_path, stage, capsys):
+    shutil.copy(FIXTURES / f"fit_checkpoint_{stage}_v1.pt", tmp_path / "checkpoint.pt")
+    estimator = SVGDRegressor(n_particles=12, sampler=stage, random_state=0)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run began under")
+        estimator.fit(*shop(), checkpoint=Checkpoint(tmp_path / "checkpoint.pt"))
+    assert "Resuming from step 5" in capsys.readouterr().out
+    assert estimator.converged_
+    assert estimator.coef_table().loc["price", "mean"] == pytest.approx(-1, abs=0.03)
+
+
+def test_chains_that_fail_are_reported_by_the_same_marks_as_in_sample(monkeypatch):
+    monkeypatch.setattr("bayes_svgd.inference.verdict.LEAST_ACCEPTANCE", 0.999)
+    monkeypatch.setattr("bayes_svgd.inference.chains.schedule.LIMIT", 20_000)
+    with pytest.warns(ConvergenceWarning, match="one chain accepted only"):
+        assert SVGDRegressor(random_state=0).fit(*shop()).converged_ is False

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from compare_estimator import errors, load
 from sklearn.datasets import load_iris, make_moons
-from sklearn.exceptions import ConvergenceWarning
 
 from bayes_svgd import SVGDClassifier, SVGDRegressor
 
@@ -21,27 +21,26 @@ NUTS = json.loads((Path(__file__).parent / "nuts_reference.json").read_text())
 @pytest.mark.parametrize("name", ["pima", "heart_scale"])
 def test_coefficients_match_nuts(data_dir, name, seed):
     estimator = SVGDClassifier(random_state=seed).fit(*load(name, data_dir / "tables"))
-    mean_errors, sd_ratios = errors(estimator, NUTS[name])
+    mean_errors, sd_ratios, _ = errors(estimator, NUTS[name])
     assert mean_errors.max() < 0.15
     assert np.abs(sd_ratios - 1).max() < 0.15
 
 
 def test_breast_cancer_matches_nuts():
     estimator = SVGDClassifier(random_state=0).fit(*load("breast_cancer", None))
-    mean_errors, sd_ratios = errors(estimator, NUTS["breast_cancer"])
+    mean_errors, sd_ratios, _ = errors(estimator, NUTS["breast_cancer"])
     assert mean_errors.max() < 0.15
     assert np.abs(sd_ratios - 1).max() < 0.2
 
 
-def test_wide_data_keeps_its_spread():
-    """WhitenedSVGD alone gives half of it, and must say so."""
-    data = load("synthetic_wide", None)
-    estimator = SVGDClassifier(random_state=0).fit(*data)
-    mean_errors, sd_ratios = errors(estimator, NUTS["synthetic_wide"])
-    assert mean_errors.max() < 0.3
-    assert np.median(sd_ratios) == pytest.approx(1, abs=0.25)
-    with pytest.warns(ConvergenceWarning, match="try sampler='noisy'"):
-        SVGDClassifier(sampler="whitened", random_state=0).fit(*data)
+@pytest.mark.parametrize("name", ["synthetic_wide", "wine"])
+def test_wide_and_separable_data_keep_their_spread(name):
+    """Only the prior bounds these weights, and its variance is infinite: so intervals count, and not sds."""
+    estimator = SVGDClassifier(random_state=torch.initial_seed()).fit(*load(name, None))
+    mean_errors, _, width_ratios = errors(estimator, NUTS[name])
+    assert mean_errors.max() < 0.2
+    assert np.median(width_ratios) == pytest.approx(1, abs=0.12)
+    assert np.abs(width_ratios - 1).max() < 0.3
 
 
 def exact_regression(X, y, noise_rate):

@@ -20,9 +20,22 @@ def posterior():
     return Posterior(particles, True, method="whitened", history=history)
 
 
+@pytest.fixture
+def with_chains():
+    """Two chains of 10 draws. In `b` they lie apart."""
+    steps = torch.arange(20.0)
+    draws = {"a": steps * 7 % 11, "b": torch.stack([steps // 10 + steps % 3 / 8, steps % 4], 1).double()}
+    details = {"divergences": 3, "particles_from": "draws", "gradient_evaluations": 1234}
+    return Posterior(
+        {name: rows[:4] for name, rows in draws.items()}, False, draws=draws, chains=2, **details
+    )
+
+
 def assert_same(loaded, saved):
     torch.testing.assert_close(loaded.particles, saved.particles, rtol=0, atol=0)
-    assert (repr(loaded), loaded.history) == (repr(saved), saved.history)
+    torch.testing.assert_close(loaded.draws, saved.draws, rtol=0, atol=0)
+    for name in posterior_file.DETAILS:
+        assert getattr(loaded, name) == getattr(saved, name)
 
 
 def test_particles_are_detached_copies():
@@ -86,6 +99,41 @@ def test_version_1_still_loads():
     assert_same(Posterior.load(FIXTURE), expected)
 
 
+def test_version_2_keeps_the_draws(with_chains, tmp_path):
+    with_chains.save(tmp_path / "fit.npz")
+    for path in (tmp_path / "fit.npz", FIXTURE.with_name("posterior_v2.npz")):
+        assert_same(Posterior.load(path), with_chains)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_the_summary_and_arviz_see_the_same_chains(with_chains):
+    arviz = pytest.importorskip("arviz")
+    data = with_chains.to_arviz()
+    assert data.posterior["a"].values[1].tolist() == with_chains.draws["a"][10:].tolist()
+    theirs, ours = arviz.summary(data, round_to="none"), with_chains.summary()
+    theirs["ess"] = theirs[["ess_bulk", "ess_tail"]].min(axis=1)
+    assert ours.loc["b[0]", "ess"] == pytest.approx(theirs.loc["b[0]", "ess"])
+    columns = ["mean", "sd", "r_hat"]
+    np.testing.assert_allclose(theirs[columns], ours[columns], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "draws, chains", [(torch.ones(6, 2), 0), (torch.ones(6, 2), 4), (torch.ones(6, 3), 2)]
+)
+def test_draws_must_fit_their_chains_and_particles(draws, chains):
+    with pytest.raises(ValueError, match="chains="):
+        Posterior(torch.ones(2, 2), True, draws=draws, chains=chains)
+
+
+def test_trace_and_rank_plots_show_each_chain_and_the_worst_coordinate_first(with_chains, posterior):
+    traces, ranks = with_chains.plot_trace("a"), with_chains.plot_ranks()
+    assert traces.axes[0].lines[1].get_ydata().tolist() == with_chains.draws["a"][10:].tolist()
+    assert ranks.axes[0].get_title().startswith("b[0]: ESS")
+    assert [line.get_ydata()[20] for line in ranks.axes[0].lines[:2]] == [0.5, -0.5]
+    with pytest.raises(ValueError, match="no chains"):
+        posterior.plot_trace()
+
+
 def test_an_interrupted_save_keeps_the_old_file(posterior, tmp_path, monkeypatch):
     posterior.save(tmp_path / "fit.npz")
 
@@ -118,9 +166,9 @@ def test_no_flipped_bit_or_cut_changes_what_loads(tmp_path):
 
 def test_newer_foreign_and_missing_files_are_told_apart(posterior, tmp_path, monkeypatch):
     with monkeypatch.context() as future:
-        future.setattr(posterior_file, "VERSION", 2)
+        future.setattr(posterior_file, "VERSION", 3)
         posterior.save(tmp_path / "new")
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         Posterior.load(tmp_path / "new")
     torch.save(posterior.particles, tmp_path / "other")
     with pytest.raises(ValueError, match=r"not written by Posterior\.save"):

@@ -2,31 +2,49 @@
 
 import json
 
+import calibrate
 import compare_posteriors
 import numpy as np
 import pytest
+import race_nuts
 import torch
-from posteriors.contestants import CONTESTANTS, default_sample, standard_start
-from posteriors.models import MODELS, Arrays
-from posteriors.references import PUBLISHED, reference
+from posteriors import EASY, HARD, MODELS
+from posteriors.contestants import CONTESTANTS, Result, run_sample, standard_start
+from posteriors.model import Arrays
+from posteriors.references import PUBLISHED, errors, published, reference
 from posteriors.shapes import SHAPES
 from scipy import stats
 
-
-def sampled_table(model, particles, dtype, seed):
-    torch.manual_seed(seed)
-    result, converged = default_sample(model, standard_start(model, particles, dtype))
-    assert converged
-    return model.table(result)
+import bayes_svgd as bs
 
 
-@pytest.mark.parametrize("dtype, seed", [(torch.float32, 0), (torch.float64, 1)])
-@pytest.mark.parametrize("name", list(PUBLISHED)[:6])
-def test_posteriordb_references(data_dir, name, dtype, seed):
-    table = sampled_table(MODELS[name](data_dir, Arrays(torch, dtype)), 100, dtype, seed)
-    truth, tolerance = reference(name, data_dir), 0.2 if name == "eight_schools" else 0.1
-    assert np.abs((table.mean(0) - truth["mean"]) / truth["sd"]).max() < tolerance
-    assert np.abs(table.std(0, ddof=1) / truth["sd"] - 1).max() < tolerance
+def sampled(model, particles=100, dtype=torch.float32, **options):
+    posterior = run_sample(model, standard_start(model, particles, dtype), **options)
+    assert posterior.converged
+    return posterior
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("name", PUBLISHED)
+def test_posteriordb_references(data_dir, name, dtype):
+    model, truth = EASY[name](data_dir, Arrays(torch, dtype)), published(name, data_dir)
+    posterior = sampled(model, dtype=dtype)
+    assert max(errors(model.table(posterior.draws), truth)) < 0.1
+    assert max(errors(model.table(posterior.particles), truth)) < (0.2 if "schools" in name else 0.1)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_posteriors(data_dir, name):
+    model = HARD[name](data_dir, Arrays(torch, torch.float64))
+    table = model.table(sampled(model, dtype=torch.float64).draws)
+    truth = reference(name, data_dir)
+    mean_error, _, tail_error = errors(table, truth)
+    assert mean_error < 0.15
+    assert tail_error < 0.3
+    # An sd's sampling error grows with the kurtosis, which reaches 60 here. The references have some 1,000
+    # effective draws.
+    noise = np.sqrt((stats.kurtosis(table) + 2) / 4000)
+    assert (np.abs(table.std(0) / truth["sd"] - 1) < np.maximum(0.15, 3 * noise)).all()
 
 
 def test_raw_earnings_match_the_closed_form(data_dir):
@@ -36,7 +54,8 @@ def test_raw_earnings_match_the_closed_form(data_dir):
     mean, (squares,), *_ = np.linalg.lstsq(design, data["earn"])
     # Under flat priors the coefficients are Student-t, with rows - 5 degrees of freedom.
     sd = np.sqrt(squares / (len(design) - 7) * np.diag(np.linalg.inv(design.T @ design)))
-    table = sampled_table(MODELS["earnings"](data_dir, Arrays(torch, torch.float32)), 100, torch.float32, 0)
+    model = MODELS["earnings"](data_dir, Arrays(torch, torch.float32))
+    table = model.table(sampled(model, draws=8000).draws)
     assert np.abs((table[:, :4].mean(0) - mean) / sd).max() < 0.05
     assert np.abs(table[:, :4].std(0) / sd - 1).max() < 0.05
 
@@ -58,13 +77,22 @@ def test_the_garch_scan_equals_the_recursion(data_dir):
 @pytest.mark.parametrize("name", ["gamma", "banana", "two_modes"])
 def test_non_gaussian_shapes_are_as_close_as_typical_exact_draws(name):
     shape = SHAPES[name]
-    (gap,) = shape.score(sampled_table(shape.model, shape.particles, torch.float32, 0))
-    assert gap < stats.kstwo(100).median()
+    posterior = sampled(shape.model)
+    assert shape.score(shape.model.table(posterior.particles))[0] < stats.kstwo(100).median()
+    assert shape.score(shape.model.table(posterior.draws))[0] < stats.kstwo(2000).isf(1e-4)
 
 
-def test_five_hundred_dimensions_with_fifty_particles():
+def test_a_log_normal_gets_its_far_tail():
+    shape = SHAPES["log_normal"]
+    assert shape.score(shape.model.table(sampled(shape.model).draws)) == pytest.approx([0.99], abs=0.007)
+
+
+@pytest.mark.parametrize("verify", [True, False])
+def test_five_hundred_dimensions_with_fifty_particles(verify):
     shape = SHAPES["gaussian_500"]
-    assert shape.score(sampled_table(shape.model, 50, torch.float32, 0)) == pytest.approx([1, 1], abs=0.1)
+    assert shape.score(shape.model.table(sampled(shape.model, 50, verify=verify).draws)) == pytest.approx(
+        [1, 1], abs=0.1
+    )
 
 
 def test_the_script_keeps_finished_runs(tmp_path, monkeypatch):
@@ -72,21 +100,41 @@ def test_the_script_keeps_finished_runs(tmp_path, monkeypatch):
     compare_posteriors.main(arguments)
     table = (tmp_path / "tables.md").read_text()
     assert "| gamma | largest CDF error | 0.0" in table
-    monkeypatch.setitem(CONTESTANTS, "sample", lambda model, init: (init, False))
+    monkeypatch.setitem(CONTESTANTS, "sample", lambda model, init: Result(init, False))
     compare_posteriors.main(arguments)
     assert (tmp_path / "tables.md").read_text() == table
     compare_posteriors.main([*arguments, "--redo", "sample"])
-    assert "2 of 2 warned" in (tmp_path / "tables.md").read_text()
+    assert "1 of 1 warned" in (tmp_path / "tables.md").read_text()
 
 
-@pytest.mark.parametrize("name", ["pyro_svgd", "pyro_nuts"])
-def test_the_peers_are_given_the_right_target(name, monkeypatch):
+@pytest.mark.parametrize("name", ["pyro_svgd", "chains_alone"])
+def test_the_other_contestants_are_given_the_right_target(name, monkeypatch):
     pytest.importorskip("pyro")
-    for setting, value in {"STEPS": 100, "NUTS_WARM_UP": 40, "NUTS_DRAWS": 150}.items():
-        monkeypatch.setattr(f"posteriors.contestants.{setting}", value)
+    monkeypatch.setattr("posteriors.contestants.STEPS", 100)
     model = SHAPES["gamma"].model
-    result, _ = CONTESTANTS[name](model, standard_start(model, 50, torch.float64))
-    assert result["x"].mean().item() == pytest.approx(3, abs=0.6)  # 2 without the Jacobian
+    rows = CONTESTANTS[name](model, standard_start(model, 50, torch.float64)).rows
+    assert rows["x"].mean().item() == pytest.approx(3, abs=0.6)  # 2 without the Jacobian
+
+
+def test_both_racers_reach_the_goal(data_dir, tmp_path):
+    pytest.importorskip("numpyro")
+    race_nuts.main(["--data", str(data_dir), "--out", str(tmp_path), "--targets", "gp_regr", "--seeds", "1"])
+    runs = json.loads((tmp_path / "runs.json").read_text())["runs"].values()
+    assert [run["ess"][0] >= 400 for run in runs] == [True, True]
+
+
+def test_calibration_passes_right_fits_and_fails_shifted_ones(tmp_path, monkeypatch, capsys):
+    def least_p_value(folder):
+        calibrate.main(["--out", str(tmp_path / folder), "--replicates", "8"])
+        rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if " of 8 " in line]
+        return min(float(cell) for row in rows for cell in row[3:-1])
+
+    def shifted(model, init, **_):
+        return bs.Posterior({name: rows + 3 for name, rows in init.items()}, True)
+
+    assert least_p_value("right") > 1e-4
+    monkeypatch.setattr(calibrate, "run_sample", shifted)
+    assert least_p_value("wrong") < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,6 @@ from torch import distributions as dist
 from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
-from bayes_svgd.inference.density import Density
-from bayes_svgd.inference.verification import GOOD_ERROR, PASSABLE_ERROR, verify
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
 
@@ -115,6 +113,7 @@ def test_a_seed_repeats_the_run_and_leaves_the_global_generator_alone(method):
     with torch.inference_mode():
         again = bs.sample(gaussian, init.clone(), method=method, seed=4)
     assert torch.equal(first.particles, again.particles)
+    assert torch.equal(first.draws, again.draws)
     assert torch.equal(torch.get_rng_state(), state)
 
 
@@ -126,8 +125,9 @@ def test_progress_shows_on_a_terminal(monkeypatch, terminal, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    bs.sample(gaussian, torch.randn(10, 1), progress=progress, verify=False)
-    assert ("whitened SVGD" in stream.getvalue()) == shown
+    bs.sample(gaussian, torch.randn(10, 1), progress=progress)
+    stages = ("whitened SVGD", "chains warm up", "search for modes", "chains draw")
+    assert [stage in stream.getvalue() for stage in stages] == [shown] * 4
 
 
 @pytest.mark.parametrize("method, raises", [("whitened", False), ("whitened", True), ("noisy", False)])
@@ -147,11 +147,14 @@ def test_starting_points_outside_the_support_are_drawn_in():
     assert_moments(bs.sample(lambda x: x - 5 * x.log(), torch.randn(100)).particles, 6, 6**0.5)
 
 
-def test_an_undeclared_bound_is_named():
+@pytest.mark.parametrize("verify", [True, False])
+def test_an_undeclared_bound_is_named(verify):
     def half_normal(x):
         return (x**2 / 2).where(x > 0, math.inf)
 
-    posterior = fails("declare it in constraints=", half_normal, torch.rand(30), steps=60)
+    posterior = fails(
+        "declare it in constraints=", half_normal, torch.rand(30), verify=verify, max_gradients=50_000
+    )
     assert (posterior.particles > 0).all()
 
 
@@ -160,51 +163,65 @@ def test_an_undeclared_bound_is_named():
     "potential", [lambda x: -gaussian(x), lambda x: x[:, 0] ** 2, lambda x: (x[:, 0] + x[:, 1] - 1) ** 2]
 )
 def test_an_improper_posterior_is_named(potential, dtype):
-    posterior = fails("improper|collinear", potential, torch.randn(20, 2, dtype=dtype), steps=400)
+    posterior = fails("improper|collinear", potential, torch.randn(20, 2, dtype=dtype), max_gradients=60_000)
     assert posterior.particles.isfinite().all()
 
 
 def test_a_random_potential_is_named():
-    fails("potential is random", lambda x: gaussian(x - 30 * torch.randn(2)), torch.randn(20, 2), steps=30)
+    fails("potential is random", lambda x: gaussian(x - 30 * torch.randn(2)), torch.randn(20, 2))
 
 
 def test_too_little_precision_is_named():
-    fails("use float64", lambda x: gaussian((x - 1e4) / 1e-5), torch.randn(20, 2), steps=120)
+    fails("use float64", lambda x: gaussian((x - 1e4) / 1e-5), torch.randn(20, 2), max_gradients=30_000)
 
 
-def test_a_funnel_is_not_called_converged():
-    def funnel(x):
-        return x[:, 0] ** 2 / 18 + gaussian(x[:, 1:]) * (-x[:, 0]).exp() + 4.5 * x[:, 0]
+def funnel(x):
+    return x[:, 0] ** 2 / 18 + gaussian(x[:, 1:]) * (-x[:, 0]).exp() + 4.5 * x[:, 0]
 
-    fails("Markov chains|still moving", funnel, torch.randn(100, 10), steps=250)
+
+def test_on_a_funnel_the_particles_are_chosen_from_the_draws():
+    posterior = bs.sample(funnel, torch.randn(100, 10))
+    assert (posterior.particles_from, posterior.particles.shape) == ("draws", (100, 10))
+    assert (posterior.particles[:, None] == posterior.draws).all(2).any(1).all()
+    assert_moments(posterior.draws[:, 0], 0, 3)
+    assert_moments(posterior.particles[:, 0], 0, 3, 0.15)
+
+
+def test_a_funnel_that_no_coordinate_shows_is_not_called_converged():
+    rotation = torch.linalg.qr(torch.randn(10, 10)).Q
+    fails(
+        "R-hat|effective|diverged",
+        lambda x: funnel(x @ rotation),
+        torch.randn(100, 10),
+        max_gradients=100_000,
+    )
+
+
+def test_particles_that_agree_with_the_draws_are_svgds():
+    init = torch.randn(200, 2)
+    posterior, alone = (bs.sample(gaussian, init, draws=8001, verify=verify) for verify in (True, False))
+    assert (posterior.particles_from, posterior.chains, alone.chains) == ("svgd", 32, 0)
+    assert len(posterior.draws) >= 8001
+    assert posterior.summary()["ess"].min() > 7000
+    assert alone.draws is alone.particles
+    torch.testing.assert_close(posterior.particles, alone.particles, atol=0.05, rtol=0)
+
+
+@pytest.mark.parametrize("n, d", [(2, 3), (20, 60)])
+def test_few_particles_and_strong_correlations_do_no_harm(n, d):
+    root = torch.linalg.qr(torch.randn(d, d)).Q * torch.logspace(-1, 1, d)
+    assert_moments(bs.sample(lambda x: gaussian(x @ root), torch.randn(n, d)).draws @ root, 0, 1)
 
 
 def test_noisy_particles_in_separate_modes_are_not_called_converged():
     def wells(x):
         return gaussian(x[:, 1:]) + (x[:, 0] ** 2 - 9) ** 2
 
-    fails("had not mixed", wells, torch.randn(20, 30), steps=700)
+    fails("had not mixed", wells, torch.randn(20, 30), steps=700, verify=False)
 
 
 def test_too_few_noisy_particles_are_not_called_converged():
-    fails("spread check of one coordinate is 0", gaussian, torch.randn(3, 8), method="noisy")
-
-
-@pytest.mark.parametrize(
-    "shift, stretch, finding",
-    [(0, 1, None), (0.4, 1, "mean of x[1] is off by +0."), (0, 0.7, "sd of x[1] is 0.")],
-)
-def test_the_chains_tell_right_particles_from_wrong(shift, stretch, finding):
-    x = torch.randn(100, 3)
-    x = (x - x.mean(0)) / x.std(0)
-    x[:, 1] = stretch * x[:, 1] + shift
-    verdict = verify(Density(gaussian, x, None), x, torch.Generator().manual_seed(0))
-    if finding is None:
-        assert verdict.error < GOOD_ERROR
-    else:
-        assert verdict.error > PASSABLE_ERROR
-        assert finding in verdict.finding
-        assert_moments(verdict.restart[:, 1], 0, 1, 0.07)
+    fails("spread check of one coordinate is 0", gaussian, torch.randn(3, 8), verify=False)
 
 
 @pytest.mark.parametrize(
@@ -226,6 +243,9 @@ def test_a_jacobian_does_not_hide_a_potential_without_gradient():
     [
         (torch.randn(9, 2), {"method": "nuts"}, ValueError, "got 'nuts'"),
         (torch.randn(9, 2), {"steps": 0}, ValueError, "steps must be"),
+        (torch.randn(9, 2), {"draws": 0}, ValueError, "draws must be"),
+        (torch.randn(9, 2), {"max_gradients": 5}, ValueError, "at least 18, got 5"),
+        (torch.randn(9, 2), {"callback": 5}, TypeError, "callback must be"),
         (torch.randn(9, 2), {"seed": 0.5}, ValueError, "got 0.5"),
         (torch.randn(3, 2), {"method": "whitened"}, ValueError, r"n > d \+ 1"),
         (torch.randn(1, 2), {}, ValueError, "1 particle"),

@@ -10,8 +10,6 @@ from torch.distributions import constraints
 import bayes_svgd as bs
 from bayes_svgd.inference.causes import gradient_misses_changes
 from bayes_svgd.inference.density import Density
-from bayes_svgd.inference.lost_modes import find_lost_modes
-from bayes_svgd.inference.run import Run
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
 
@@ -32,8 +30,30 @@ def test_a_mode_that_the_cloud_leaves_is_won_back(d, sd):
     assert abs((particles.mean(1) > 1).sum() - 30) <= 6
 
 
-def test_one_mode_has_no_lost_ones():
-    assert len(find_lost_modes(Density(gaussian, 30 * torch.randn(50, 4), None), torch.randn(50, 4))) == 0
+@pytest.mark.parametrize(
+    "d, weights, centres, sds",
+    [
+        (10, [0.2, 0.8], [-4, 4], [1, 0.5]),
+        (2, [0.1, 0.2, 0.3, 0.4], [-9, -3, 3, 9], [0.5, 0.7, 0.3, 1]),
+        (60, [0.3, 0.7], [-1, 1], [1, 1]),
+    ],
+)
+def test_separate_modes_get_their_weights(d, weights, centres, sds):
+    centres, sds = (torch.tensor(values).float()[:, None] for values in (centres, sds))
+    target = mixture(weights, dist.Independent(dist.Normal(centres.expand(-1, d), sds), 1))
+    draws = bs.sample(target, 4 * torch.randn(100, d)).draws
+    shares = (draws.mean(1) - centres).abs().argmin(0).bincount() / len(draws)
+    assert shares.tolist() == pytest.approx(weights, abs=0.05)
+
+
+def test_too_many_modes_to_weigh_are_not_called_converged():
+    with pytest.warns(bs.ConvergenceWarning, match="more than 8 separate modes"):
+        bs.sample(lambda x: gaussian(x) / 25 + 8 * (2 * x).cos().sum(1), 4 * torch.randn(100, 3))
+
+
+def test_a_faulty_gradient_that_gives_the_prior_is_caught_without_chains():
+    with pytest.warns(bs.ConvergenceWarning, match="gradient does not show"):
+        bs.sample(lambda x: gaussian(x) + gaussian(x.detach() - 3), torch.randn(100, 3), verify=False)
 
 
 def test_a_mixture_takes_the_hull_of_its_components_supports():
@@ -52,7 +72,7 @@ def test_independent_mixtures_bring_their_support():
 @pytest.mark.parametrize(
     "potential", [lambda x: gaussian(x) + gaussian(x.detach() - 3), lambda x: gaussian(x) + 3 * (x[:, 0] > 0)]
 )
-def test_noisy_particles_that_follow_a_wrong_gradient_are_not_called_converged(potential):
+def test_a_run_on_a_wrong_gradient_is_not_called_converged(potential):
     with pytest.warns(bs.ConvergenceWarning, match="gradient does not show"):
         assert not bs.sample(potential, torch.randn(20, 30)).converged
 
@@ -68,7 +88,8 @@ def test_noisy_particles_that_follow_a_wrong_gradient_are_not_called_converged(p
     ],
 )
 def test_kinks_curves_and_rounding_are_not_taken_for_a_wrong_gradient(potential, n):
-    assert not gradient_misses_changes(Run(Density(potential, torch.randn(n, 300), None), 1, lambda: None))
+    x = torch.randn(n, 300)
+    assert not gradient_misses_changes(Density(potential, x, None), x)
 
 
 def test_a_lone_row_survives_squeeze():
@@ -85,14 +106,18 @@ def test_backing_off_from_an_exception_with_float64_data_and_float32_particles()
 @pytest.mark.parametrize(
     "potential, options, message",
     [
-        (lambda x: (x**2 / 2).where(x > -1, math.inf), {}, "stuck after.*declare it in constraints="),
+        (
+            lambda x: (x**2 / 2).where(x > -1, math.inf),
+            {"verify": False, "max_gradients": None},
+            "stuck after.*declare it in constraints=",
+        ),
         (lambda x: 2 * x.log() - x, {"constraints": constraints.positive}, "minus the log density"),
         (lambda x: x**2 / 2 + 1e8, {}, "too large for torch.float32"),
     ],
 )
-def test_a_hopeless_run_ends_early_and_names_the_cause(potential, options, message):
+def test_a_hopeless_run_names_the_cause(potential, options, message):
     with pytest.warns(bs.ConvergenceWarning, match=message):
-        assert len(bs.sample(potential, torch.rand(100), **options).history["spread"]) < 500
+        assert not bs.sample(potential, torch.rand(100), **{"max_gradients": 50_000} | options).converged
 
 
 @pytest.mark.parametrize("function", [bs.sample, lambda potential, x: bs.spread(x, potential)])

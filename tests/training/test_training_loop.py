@@ -46,7 +46,15 @@ def test_callbacks_come_when_asked_and_off_the_clock():
 def test_it_goes_on_from_a_state_and_stops_on_convergence():
     _, potential, opt = problem()
     converge = Callback(lambda _: setattr(opt, "converged", True), {6})
-    state = train(potential, opt, None, 9, state=TrainState(4), callbacks=[converge], until_converged=True)
+    state = train(
+        potential,
+        opt,
+        None,
+        9,
+        state=TrainState(4),
+        callbacks=[converge],
+        until=lambda: getattr(opt, "converged", False),
+    )
     assert (state.step, state.gradient_evaluations) == (6, 6)
 
 

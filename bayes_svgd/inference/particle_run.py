@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.diagnostics.collapse import spread_from_gradients
+from bayes_svgd.inference.causes import check_in_range
 from bayes_svgd.inference.density import Density
+from bayes_svgd.optim import WhitenedSVGD
 from bayes_svgd.optim.base import Sampler
-from bayes_svgd.optim.checks import magnitude_limit
 
 HALVINGS = 20
 PINNED_HALVINGS = 10
@@ -17,30 +18,26 @@ PATIENCE_WITH_ONE, PATIENCE_WITH_MOST = 100, 3
 """Steps in a row with one particle pinned, or with most of them, before the run is given up."""
 
 
-class RunawayError(ArithmeticError):
-    """The particles are on their way to infinity."""
-
-
 class PinnedError(ArithmeticError):
     """Step after step, particles press against a region where the potential is not finite."""
 
 
-class Run:
+class ParticleRun:
     """Particles `x`, always at points where the potential is finite, with its `values` and `gradients`.
 
     Attributes:
         steps: taken so far, of at most `budget`.
-        last_back_off: the last step that had to be shortened, if any.
+        levels: the median potential after each.
     """
 
-    def __init__(self, target: Density, budget: int, on_step: Callable[[], object]) -> None:
-        self.target, self.budget, self._on_step = target, budget, on_step
+    def __init__(self, density: Density, budget: int, on_step: Callable[[Tensor], object]) -> None:
+        self.density, self.budget, self._on_step = density, budget, on_step
         self.steps = 0
-        self.last_back_off: int | None = None
+        self.levels: list[float] = []
         self._steps_pinned = self._steps_mostly_pinned = 0
         self.history: dict[str, list[float]] = {}
-        self.x = target.start.clone()
-        self.values, self.gradients = target(self.x)
+        self.x = density.start.clone()
+        self.values, self.gradients = density(self.x)
         finite = self.values.isfinite()
         if not finite.any():
             raise ValueError(
@@ -51,35 +48,37 @@ class Run:
         partners = self.x[finite][torch.arange(len(finite), device=finite.device) % int(finite.sum())]
         self._back_off(partners, together=0)
 
-    def restart(self, x: Tensor) -> None:
-        self.x = x.clone()
-        self.values, self.gradients = self.target(self.x)
-
-    def step(self, sampler: Sampler, *, keep_shape: bool) -> None:
-        """One step of a sampler built on `[self.x]`.
-
-        With `keep_shape`, first try to shorten the step of all particles alike, not only of those at fault.
-        """
-        origin = self.x.clone()
-        self.x.grad = self.gradients
-        sampler.step()
-        self.x.grad = None
-        if not self.x.abs().max() < min(magnitude_limit(self.x.dtype) / 100, 1e50):
-            self.x.copy_(origin)
-            raise RunawayError
-        self.values, self.gradients = self.target(self.x)
+    def step(self, sampler: Sampler) -> None:
+        """One step of a sampler built on `[self.x]`. If it is interrupted, the particles stay where they were."""
+        before = self.x.clone(), self.values, self.gradients
+        try:
+            self.x.grad = self.gradients
+            sampler.step()
+            check_in_range(self.x, self.x.dtype)
+            self.values, self.gradients = self.density(self.x)
+            # A whitened cloud should keep its shape, so first the step of all its particles is shortened.
+            pinned = self._back_off(before[0], together=3 if isinstance(sampler, WhitenedSVGD) else 0)
+        except BaseException:
+            self.x.copy_(before[0])
+            self.values, self.gradients = before[1:]
+            raise
+        finally:
+            self.x.grad = None
         self.steps += 1
-        pinned = self._back_off(origin, together=3 if keep_shape else 0)
+        self.levels.append(float(self.values.median()))
         self._steps_pinned = self._steps_pinned + 1 if pinned else 0
         self._steps_mostly_pinned = self._steps_mostly_pinned + 1 if 2 * pinned > len(self.x) else 0
         if self._steps_pinned >= PATIENCE_WITH_ONE or self._steps_mostly_pinned >= PATIENCE_WITH_MOST:
             raise PinnedError
-        self.record("potential", float(self.values.double().mean()))
-        self.record("spread", spread_from_gradients(self.x, self.gradients))
-        self._on_step()
-
-    def record(self, name: str, value: float) -> None:
-        self.history.setdefault(name, []).append(value)
+        entries = {
+            "potential": float(self.values.double().mean()),
+            "spread": spread_from_gradients(self.x, self.gradients),
+        }
+        if isinstance(sampler, WhitenedSVGD):
+            entries["residual"] = sampler.residual
+        for name, value in entries.items():
+            self.history.setdefault(name, []).append(value)
+        self._on_step(self.x)
 
     def _back_off(self, origin: Tensor, together: int) -> int:
         """Halve the move from `origin` until the potential is finite, or undo it. Counts the pinned."""
@@ -90,9 +89,8 @@ class Run:
                 break
             if halving == PINNED_HALVINGS:
                 pinned = int(rows.sum())
-            self.last_back_off = self.steps
             if halving < together:
                 rows = torch.ones_like(rows)
             self.x[rows] = origin[rows].lerp(self.x[rows], 0.5 if halving < HALVINGS else 0.0)
-            self.values[rows], self.gradients[rows] = self.target(self.x[rows])
+            self.values[rows], self.gradients[rows] = self.density(self.x[rows])
         return pinned

@@ -1,68 +1,63 @@
-"""Running a sampler to convergence. Each method leaves its result in `run.x`, and returns what failed."""
+"""The first stage of `sample`: SVGD, until the chains can take over or, where none will, until it converges."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from bayes_svgd.inference.lost_modes import find_lost_modes
-from bayes_svgd.inference.run import Run
-from bayes_svgd.inference.verification import GOOD_ERROR, PASSABLE_ERROR, verify
+from bayes_svgd.inference.particle_run import ParticleRun
+from bayes_svgd.inference.verdict import LARGEST_R_HAT
 from bayes_svgd.optim import NoisySVGD, WhitenedSVGD
 
-ATTEMPTS = 3
-LEAST_STEPS_AN_ATTEMPT = 500
-
+LEAST_STEPS, MOST_STEPS = 30, 300
+"""Before the chains take over from particles that have not converged."""
 FIRST_WINDOW = 100
-LARGEST_R_HAT = 1.05
 LARGEST_VARIANCE_ERROR = 0.15
 
 
-def run_whitened(run: Run, seed: int, verified: bool) -> str | None:
-    """Step to a fixed point and test it with Markov chains. If they disagree, restart from their draws."""
-    generator = torch.Generator(run.x.device).manual_seed(seed)
-    allowance = max(LEAST_STEPS_AN_ATTEMPT, run.budget // ATTEMPTS) if verified else run.budget
-    best = None
-    for attempt in range(ATTEMPTS):
-        sampler = WhitenedSVGD([run.x], seed=0)
-        for _ in range(min(allowance, run.budget - run.steps)):
-            run.step(sampler, keep_shape=True)
-            run.record("residual", sampler.residual)
-            if sampler.converged:
-                break
-        is_last = attempt == ATTEMPTS - 1 or run.steps == run.budget
-        if not sampler.converged and is_last:
-            break
-        if not verified:
-            return None
-        verdict = verify(run.target, run.x, generator, find_lost_modes(run.target, run.x))
-        if sampler.converged and (best is None or verdict.error < best[0].error):
-            best = verdict, run.x
-        if is_last or (best and best[0].error < GOOD_ERROR):
-            break
-        run.restart(verdict.restart)
-    if best is None:
-        return (
-            f"the particles were still moving after {run.steps} steps (residual {sampler.residual:.2g}). "
-            "Raise steps=, or start nearer the posterior. On a funnel or a thin, curved ridge they may never "
-            "settle: reparameterise it, or use NUTS."
-        )
-    verdict, run.x = best
-    if verdict.error < PASSABLE_ERROR:
-        return None
-    return (
-        f"the particles came to rest, but Markov chains started from them find that {verdict.finding}. "
-        "Funnels, very heavy tails and separate modes do this. Write hierarchical effects as "
-        "mean + scale * z, tighten vague priors, or use more particles; failing that, use NUTS."
+def has_arrived(sampler: Any, levels: Sequence[float], d: int) -> bool:
+    """Whether the chains can take over, given the median potential after each step: it has stopped falling."""
+    if getattr(sampler, "converged", False) or len(levels) >= MOST_STEPS:
+        return True
+    return len(levels) >= LEAST_STEPS and abs(levels[-11] - levels[-1]) < 1 + math.sqrt(d / 2)
+
+
+def approach(run: ParticleRun, method: str, seed: int) -> str | None:
+    """Step until `has_arrived`. Like the two functions below, it returns what failed."""
+    # These few steps would not repay loading the fused path.
+    sampler = (
+        WhitenedSVGD([run.x], seed=0)
+        if method == "whitened"
+        else NoisySVGD([run.x], seed=seed, sync_seed=False, backend="torch")
     )
+    while not has_arrived(sampler, run.levels, run.x.shape[1]):
+        if run.steps == run.budget:
+            return f"the particles were still moving after {run.steps} steps. Raise steps=, or leave it out."
+        run.step(sampler)
+    return None
 
 
-def run_noisy(run: Run, seed: int) -> str | None:
+def run_whitened(run: ParticleRun) -> str | None:
+    """Step to a fixed point."""
+    sampler = WhitenedSVGD([run.x], seed=0)
+    while not sampler.converged:
+        if run.steps == run.budget:
+            return (
+                f"the particles were still moving after {run.steps} steps (residual {sampler.residual:.2g}). "
+                "Raise steps=. On a funnel or a thin, curved ridge they may never settle: drop verify=False."
+            )
+        run.step(sampler)
+    return None
+
+
+def run_noisy(run: ParticleRun, seed: int) -> str | None:
     """Step through ever longer windows, until in one the particles have mixed and have the right variance."""
     sampler = NoisySVGD([run.x], seed=seed, sync_seed=False)
     problem = f"{run.budget} steps are too few to judge. Raise steps=, or start nearer the posterior."
     while run.steps < run.budget and not sampler.warmed_up:
-        run.step(sampler, keep_shape=False)
+        run.step(sampler)
     while run.steps < run.budget:
         length = max(FIRST_WINDOW, run.steps // 4)
         halves = [_Averages(run.x), _Averages(run.x)]
@@ -70,7 +65,7 @@ def run_noisy(run: Run, seed: int) -> str | None:
             for _ in range(length):
                 if run.steps == run.budget:
                     return problem
-                run.step(sampler, keep_shape=False)
+                run.step(sampler)
                 half.add(run.x, run.gradients)
         r_hat = _split_r_hat(halves)
         spread, error = _worst_spread(halves)

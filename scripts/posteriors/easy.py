@@ -1,63 +1,12 @@
-"""Posteriors on real data, written once for torch and for jax.numpy.
+"""Regressions and other small posteriors. Data: posteriordb (Magnusson et al.) and the UCI repository."""
 
-Each builder takes the data folder and an `Arrays`, and returns a `Model` whose potential maps a dict of
-constrained `[n, ...]` parameters to `[n]`. Data: posteriordb (Magnusson et al.) and the UCI repository.
-"""
-
-import json
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-Array = Any
-Parameters = dict[str, Array]
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """An array library (`torch` or `jax.numpy`) and the float type to compute in."""
-
-    xp: Any
-    dtype: Any
-
-    def __call__(self, values: Any) -> Array:
-        return self.xp.asarray(np.array(values, dtype=np.float64), dtype=self.dtype)
-
-    def normal(self, residual: Array, sd: Array) -> Array:
-        """-log N(residual; 0, sd^2) summed over columns, for `[n, m]` residuals and `[n]` sds."""
-        return (residual**2).sum(-1) / (2 * sd**2) + residual.shape[-1] * self.xp.log(sd)
-
-    def half_cauchy(self, value: Array, scale: float) -> Array:
-        return self.xp.log1p((value / scale) ** 2)
-
-    def bernoulli(self, logits: Array, outcomes: Array) -> Array:
-        return (self.xp.logaddexp(logits, self(0.0)) - outcomes * logits).sum(-1)
-
-
-@dataclass(frozen=True)
-class Model:
-    """`supports` names attributes of `constraints`; `report` gives the quantities that are compared."""
-
-    shapes: dict[str, tuple[int, ...]]
-    potential: Callable[[Parameters], Array]
-    supports: dict[str, str] = field(default_factory=dict)
-    report: Callable[[Parameters], Parameters] = dict
-
-    def table(self, parameters: Parameters) -> np.ndarray:
-        """The reported quantities as float64 columns."""
-        reported = self.report({name: parameters[name] for name in self.shapes})
-        return np.column_stack(
-            [np.asarray(v, dtype=np.float64).reshape(len(v), -1) for v in reported.values()]
-        )
-
-
-def _posteriordb(folder: Path, name: str) -> dict[str, np.ndarray]:
-    content = json.loads((folder / "posteriordb" / "data" / f"{name}.json").read_text())
-    return {key: np.array(value) for key, value in content.items()}
+from posteriors.model import Array, Arrays, Builder, Model, Parameters, posteriordb
 
 
 def _with_intercept(*columns: np.ndarray) -> np.ndarray:
@@ -79,44 +28,44 @@ def _regression(
 
 
 def kidiq(folder: Path, a: Arrays) -> Model:
-    d = _posteriordb(folder, "kidiq")
+    d = posteriordb(folder, "kidiq")
     return _regression(a, _with_intercept(d["mom_iq"]), d["kid_score"], lambda b, s: a.half_cauchy(s, 2.5))
 
 
 def mesquite(folder: Path, a: Arrays, lasso: float = 0.0) -> Model:
     """Flat priors; or Laplace priors of rate `lasso` on the slopes, which put kinks in the potential."""
-    d = _posteriordb(folder, "mesquite")
+    d = posteriordb(folder, "mesquite")
     logs = [np.log(d[key]) for key in ("diam1", "diam2", "canopy_height", "total_height", "density")]
     design = _with_intercept(*logs, d["group"])
     return _regression(a, design, np.log(d["weight"]), lambda b, s: lasso * abs(b[:, 1:]).sum(-1))
 
 
 def sblr(name: str, folder: Path, a: Arrays) -> Model:
-    d = _posteriordb(folder, name)
+    d = posteriordb(folder, name)
     return _regression(a, d["X"], d["y"], lambda b, s: ((b**2).sum(-1) + s**2) / 200)
 
 
 def autoregression(folder: Path, a: Arrays) -> Model:
-    y = _posteriordb(folder, "arK")["y"]
+    y = posteriordb(folder, "arK")["y"]
     lags = _with_intercept(*[y[5 - k : -k] for k in range(1, 6)])
     return _regression(a, lags, y[5:], lambda b, s: (b**2).sum(-1) / 200 + a.half_cauchy(s, 2.5))
 
 
 def earnings(folder: Path, a: Arrays) -> Model:
     """Dollars on inches, sex and their product, unscaled: the coefficients are of order 10^4."""
-    d = _posteriordb(folder, "earnings")
+    d = posteriordb(folder, "earnings")
     return _regression(a, _with_intercept(d["height"], d["male"], d["height"] * d["male"]), d["earn"])
 
 
 def nes2000(folder: Path, a: Arrays) -> Model:
-    d = _posteriordb(folder, "nes2000")
+    d = posteriordb(folder, "nes2000")
     ages = [d["age_discrete"] == group for group in (2, 3, 4)]
     design = _with_intercept(d["real_ideo"], d["race_adj"], *ages, d["educ1"], d["gender"], d["income"])
     return _regression(a, design, d["partyid7"])
 
 
 def gaussian_process(folder: Path, a: Arrays) -> Model:
-    d = _posteriordb(folder, "gp_pois_regr")
+    d = posteriordb(folder, "gp_pois_regr")
     squares, y, identity = a((d["x"][:, None] - d["x"]) ** 2), a(d["y"]), a(np.eye(len(d["x"])))
 
     def potential(p: Parameters) -> Array:
@@ -132,7 +81,7 @@ def gaussian_process(folder: Path, a: Arrays) -> Model:
 
 
 def eight_schools(folder: Path, a: Arrays, centred: bool = False) -> Model:
-    d = _posteriordb(folder, "eight_schools")
+    d = posteriordb(folder, "eight_schools")
     y, sd = a(d["y"]), a(d["sigma"])
 
     def effects(p: Parameters) -> Array:
@@ -155,7 +104,7 @@ def eight_schools(folder: Path, a: Arrays, centred: bool = False) -> Model:
 
 def garch(folder: Path, a: Arrays) -> Model:
     """GARCH(1, 1) with flat priors; beta1 = share * (1 - alpha1) keeps it stationary."""
-    d = _posteriordb(folder, "garch")
+    d = posteriordb(folder, "garch")
     y, first = a(d["y"]), float(d["sigma1"]) ** 2
 
     def beta1(p: Parameters) -> Array:
@@ -164,14 +113,7 @@ def garch(folder: Path, a: Arrays) -> Model:
     def potential(p: Parameters) -> Array:
         squares = (y - p["mu"][:, None]) ** 2
         shocks = p["alpha0"][:, None] + p["alpha1"][:, None] * squares[:, :-1]
-        variance = a.xp.concatenate([0 * shocks[:, :1] + first, shocks], axis=1)
-        # v_t = shock_t + beta1 v_(t-1), by doubling: 8 array operations in place of 200.
-        decay, lag = beta1(p)[:, None], 1
-        while lag < len(y):
-            variance = a.xp.concatenate(
-                [variance[:, :lag], variance[:, lag:] + decay * variance[:, :-lag]], axis=1
-            )
-            decay, lag = decay**2, 2 * lag
+        variance = a.recur(a.xp.concatenate([0 * shocks[:, :1] + first, shocks], axis=1), beta1(p))
         return (squares / variance + a.xp.log(variance)).sum(-1) / 2 - a.xp.log1p(-p["alpha1"])
 
     return Model(
@@ -184,7 +126,7 @@ def garch(folder: Path, a: Arrays) -> Model:
 
 def gaussian_mixture(folder: Path, a: Arrays) -> Model:
     """Two normal components, ordered by a positive gap between their means."""
-    y = a(_posteriordb(folder, "low_dim_gauss_mix")["y"])
+    y = a(posteriordb(folder, "low_dim_gauss_mix")["y"])
 
     def component(mean: Array, sd: Array, weight: Array) -> Array:
         return a.xp.log(weight / sd)[:, None] - (y - mean[:, None]) ** 2 * (0.5 / sd**2)[:, None]
@@ -232,7 +174,7 @@ def robust_concrete(folder: Path, a: Arrays) -> Model:
 
 def poisson_trend(folder: Path, a: Arrays) -> Model:
     """Counts with a cubic log rate in x = -10..10: at the start the rate overflows."""
-    d = _posteriordb(folder, "gp_pois_regr")
+    d = posteriordb(folder, "gp_pois_regr")
     x, counts = a(_with_intercept(d["x"], d["x"] ** 2, d["x"] ** 3 / 10).T), a(d["k"])
 
     def potential(p: Parameters) -> Array:
@@ -244,7 +186,7 @@ def poisson_trend(folder: Path, a: Arrays) -> Model:
 
 def varying_intercepts(folder: Path, a: Arrays) -> Model:
     """Party identification with a centred random intercept for each of 7 ideology groups."""
-    d = _posteriordb(folder, "nes2000")
+    d = posteriordb(folder, "nes2000")
     groups = d["real_ideo"][:, None] == np.unique(d["real_ideo"])
     member, x, y = a(groups.T), a([d["income"], d["educ1"]]), a(d["partyid7"])
 
@@ -260,7 +202,7 @@ def varying_intercepts(folder: Path, a: Arrays) -> Model:
 
 def random_effects_poisson(folder: Path, a: Arrays) -> Model:
     """Overdispersed counts: one centred log-normal rate for each of 11 observations."""
-    counts = a(_posteriordb(folder, "gp_pois_regr")["k"])
+    counts = a(posteriordb(folder, "gp_pois_regr")["k"])
 
     def potential(p: Parameters) -> Array:
         fit = (a.xp.exp(p["log_rate"]) - counts * p["log_rate"]).sum(-1)
@@ -271,7 +213,7 @@ def random_effects_poisson(folder: Path, a: Arrays) -> Model:
     return Model({"log_rate": (len(counts),), "mu": (), "tau": ()}, potential, {"tau": "positive"})
 
 
-MODELS: dict[str, Callable[[Path, Arrays], Model]] = {
+EASY: dict[str, Builder] = {
     "kidiq": kidiq,
     "mesquite": mesquite,
     "sblrc": partial(sblr, "sblrc"),

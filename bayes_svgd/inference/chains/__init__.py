@@ -1,0 +1,1 @@
+"""The second stage of `sample`: exact Markov chains, run as one batch."""

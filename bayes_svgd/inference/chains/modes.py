@@ -1,0 +1,112 @@
+"""Giving each separate mode a chart, so that the chains can jump between them and find their weights."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.inference.chains.hamiltonian import Chains
+from bayes_svgd.inference.chains.scouts import are_parted, descend
+from bayes_svgd.inference.chains.tuning import Pace
+from bayes_svgd.inference.chains.warm_up import MIXED, Window
+from bayes_svgd.inference.geometry.chart import Chart
+from bayes_svgd.inference.geometry.metric import fit_metric
+
+MOST_MODES = 8
+MOST_FALSE_ALARMS = 2
+NEGLIGIBLE_LOG_SHARE = -12.0
+MOST_EXCESS = 10.0
+"""Of a scout's potential over the chains'. One at rest may lie d higher still, as a wide mode does."""
+
+
+@dataclass
+class Mode:
+    """Chains that have warmed up in one place."""
+
+    chains: Chains
+    pace: Pace
+    window: Window
+
+    @property
+    def chart(self) -> Chart:
+        return self.chains.atlas.charts[0]
+
+    @property
+    def ceiling(self) -> float:
+        """The potential above which another mode is unlikely to matter."""
+        return float(self.window.values.mean(1).max()) + MOST_EXCESS
+
+    def log_mass_bounds(self) -> tuple[float, float]:
+        """From the log ratio of the density to the chart's normal: under that normal, and under the chains."""
+        now = self.chains.now
+        z = torch.empty_like(now.z).repeat(4, 1).normal_(generator=self.chains.generator)
+        x, log_volume, _ = self.chart.forward(z)
+        ratios = (z.square().sum(1) / 2 + log_volume - self.chains.density.in_double(x)[0]).nan_to_num(
+            -math.inf
+        )
+        return float(ratios.logsumexp(0)) - math.log(len(z)), float(
+            (now.z.square().sum(1) / 2 - now.energies).mean()
+        )
+
+    def holds(self, other: "Mode") -> bool:
+        """Whether the centre of the other's draws lies in this one's bulk."""
+        centre = self.chart.inverse(other.window.x.flatten(0, 1)).median(0).values
+        return float(centre.square().sum()) < 9 + len(centre) / 10
+
+
+def find_modes(
+    home: Mode, starts: Tensor, warm_up: Callable[[Tensor], Iterator[Mode]], tick: Callable[[], object]
+) -> tuple[list[Mode], bool]:
+    """The modes that lie downhill of `starts` or hold some of `home`'s chains, and whether that is all of them.
+
+    A curved ridge can look like a barrier. So chains warm up in each candidate, and it counts if they stay apart.
+    `warm_up` yields them after each of its windows.
+    """
+    if not len(starts) and home.window.explored > MIXED:
+        return [home], True
+    density, window, count = home.chains.density, home.window, len(home.chains.now.x)
+    draws = window.x.flatten(0, 1)
+    metric = fit_metric(draws, window.gradients.flatten(0, 1)) if home.chart.layers else home.chart.metric
+    d = draws.shape[1]
+    floor = float(window.values.median()) - 0.7 * d - MOST_EXCESS  # a normal's mode lies d / 2 below
+    reach = torch.maximum(torch.cat([starts, draws[:2]]).std(0), draws.std(0)).clamp_min(1e-300)
+    points, values, is_at_rest = descend(
+        density, torch.cat([home.chains.now.x, starts]), metric, reach, floor, home.ceiling + d, tick
+    )
+    # Down the neck of a funnel F falls without end, but there is ever less room, which the chart knows.
+    volumes = home.chart.forward(home.chart.inverse(torch.cat([points, draws])))[1].expand(
+        len(points) + len(draws)
+    )
+    is_in_neck = volumes[: len(points)] < volumes[len(points) :].quantile(0.01)
+    excess = (values - d).where(is_at_rest, values.masked_fill(is_in_neck, math.inf))
+    rows = values.argsort()
+    rows = rows[(excess[rows] < home.ceiling) | (rows < count)]
+    own, parted = rows[rows < count], partial(are_parted, density, points, values)
+    modes = []
+    if window.explored > MIXED or not parted(own, own[:1]).any():
+        modes, rows = [home], rows[rows >= count]
+        rows = rows[
+            parted(
+                rows, own[torch.cdist(metric.inverse(points[rows]), metric.inverse(points[own])).argmin(1)]
+            )
+        ]
+    false_alarms = 0
+    while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS:
+        is_elsewhere = parted(rows, rows[:1])
+        members, rows = rows[~is_elsewhere], rows[is_elsewhere]
+        for found in warm_up(points[members]):
+            if any(mode.holds(found) and found.holds(mode) for mode in modes):
+                false_alarms += 1
+                break
+        else:
+            modes.append(found)
+            rows = rows[excess[rows] < found.ceiling]
+    are_all = len(modes) < MOST_MODES or not len(rows)
+    if len(modes) > 1:
+        lower, upper = zip(*(mode.log_mass_bounds() for mode in modes), strict=True)
+        least = min(max(lower), max(upper)) + NEGLIGIBLE_LOG_SHARE
+        modes = [mode for mode, bound in zip(modes, upper, strict=True) if not bound < least]
+    return modes, are_all

@@ -1,0 +1,66 @@
+"""The search for separate modes: descend from many points, and group the ends that no barrier parts."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.inference.density import Density
+from bayes_svgd.inference.geometry.metric import Metric
+
+DESCENT_STEPS = 30
+LEAST_BARRIER = 2.0
+"""Chains cross lower ones by themselves."""
+_SHARES = (0.15, 0.35, 0.5, 0.65, 0.85)
+
+
+def descend(
+    density: Density,
+    points: Tensor,
+    metric: Metric,
+    reach: Tensor,
+    floor: float,
+    ceiling: float,
+    tick: Callable[[], object],
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Gradient descent in the metric, with Barzilai-Borwein steps. Returns the ends, F there, and which lie at rest.
+
+    A solver inside the potential may stall on absurd values. So no step is longer than `reach`, `[d]`, and a
+    scout gives up once, at its recent rate, it could not get below `ceiling`. It also stops below `floor`,
+    or it would follow the neck of a funnel for ever.
+    """
+    points = points.clone()
+    values, gradients = density.in_double(points)
+    rates, trust = torch.ones_like(values), torch.ones_like(values)
+    rows, past = values.isfinite().nonzero()[:, 0], [values.clone()]
+    for left in reversed(range(DESCENT_STEPS)):
+        if not len(rows):
+            break
+        slope = metric.pull(gradients[rows])
+        direction = metric.forward(-slope) - metric.centre
+        rate = rates[rows].minimum(trust[rows] / (direction / reach).abs().amax(1).clamp_min(1e-300))
+        trial = points[rows] + rate[:, None] * direction
+        trial_values, trial_gradients = density.in_double(trial)
+        is_lower = trial_values < values[rows]
+        curvature = (slope * (slope - metric.pull(trial_gradients))).sum(1)
+        secant = (rate * slope.square().sum(1) / curvature).where(curvature > 0, 4 * rate)
+        rates[rows] = secant.where(is_lower, rate / 4)
+        moved = rows[is_lower]
+        points[moved], values[moved], gradients[moved] = (
+            t[is_lower] for t in (trial, trial_values, trial_gradients)
+        )
+        past.append(values.clone())
+        tick()
+        if len(past) > 4:
+            drop = past[-5][rows] - values[rows]
+            rows = rows[(drop > 0.1) & (values[rows] - drop * left / 2 < ceiling)]
+        rows = rows[values[rows] > floor]
+    return points, values, metric.pull(gradients).square().sum(1) < 1
+
+
+def are_parted(density: Density, points: Tensor, values: Tensor, rows: Tensor, others: Tensor) -> Tensor:
+    """Whether the potential rises above both ends, on the straight line from each of `rows` to its other."""
+    if not len(rows):
+        return rows > 0
+    between = [density.in_double(points[rows].lerp(points[others], share))[0] for share in _SHARES]
+    return torch.stack(between).amax(0) > torch.maximum(values[rows], values[others]) + LEAST_BARRIER

@@ -1,0 +1,67 @@
+"""The affine map that best whitens a target, judged from points and their gradients.
+
+The covariance that minimises the Fisher divergence to a normal is the geometric mean of cov(x) and
+cov(grad F)^-1 (Seyboldt, Carlson & Carpenter, 2026). On a Gaussian target it is exact wherever the points lie.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Metric:
+    """x = centre + scale * (z + sum_k (stretch_k - 1) (z . axis_k) axis_k), with orthonormal `[d, k]` axes."""
+
+    centre: Tensor
+    scale: Tensor
+    axes: Tensor
+    stretch: Tensor
+
+    @property
+    def log_volume(self) -> Tensor:
+        return self.scale.log().sum() + self.stretch.log().sum()
+
+    def forward(self, z: Tensor) -> Tensor:
+        return torch.addcmul(self.centre, self.scale, self._stretched(z, self.stretch))
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return self._stretched((x - self.centre) / self.scale, 1 / self.stretch)
+
+    def pull(self, gradients: Tensor) -> Tensor:
+        """Gradients with respect to x, as gradients with respect to z."""
+        return self._stretched(gradients * self.scale, self.stretch)
+
+    def _stretched(self, rows: Tensor, by: Tensor) -> Tensor:
+        return torch.addmm(rows, (rows @ self.axes).mul_(by - 1), self.axes.T) if len(by) else rows
+
+
+def balanced_scales(x: Tensor, gradients: Tensor) -> Tensor:
+    """(var x / var grad F)^(1/4) by column. Where F is nearly flat, a few times the points' own width."""
+    width, steepness = ((rows - rows.mean(0)).square().mean(0).sqrt() for rows in (x, gradients))
+    scale = torch.minimum((width / steepness).sqrt(), 10 * width)
+    return scale.where(width > 1e-14 * x[0].abs(), 1 / (1 + gradients.abs().amax(0)))
+
+
+def fit_metric(x: Tensor, gradients: Tensor) -> Metric:
+    """From `[N, d]` points and gradients. Directions that the scales alone serve well get no axis."""
+    count, d = x.shape
+    centre, scale = x.mean(0), balanced_scales(x, gradients)
+    both = torch.cat([(x - centre) / scale, (gradients - gradients.mean(0)) * scale]) / math.sqrt(count)
+    basis = None
+    if d > len(both):
+        basis, coordinates = torch.linalg.qr(both.T)
+        both = coordinates.T
+    ridge = 1e-3 * min(1, d / count) ** 2 + 1e-12 * float(both.square().sum())
+    identity = torch.eye(both.shape[1], dtype=x.dtype, device=x.device)
+    spread, curvature = (rows.T @ rows + ridge * identity for rows in both.split(count))
+    root = torch.linalg.cholesky(curvature)
+    values, vectors = torch.linalg.eigh(root.T @ spread @ root)
+    half = torch.linalg.solve_triangular(root.T, vectors * values.clamp_min(ridge**2) ** 0.25, upper=True)
+    variances, axes = torch.linalg.eigh(half @ half.T)
+    variances = variances.clamp_min(1e-15 * variances[-1])
+    kept = variances.log().abs() > min(math.log(2), math.sqrt(d / count))
+    axes = axes[:, kept] if basis is None else basis @ axes[:, kept]
+    return Metric(centre, scale, axes, variances[kept].sqrt())

@@ -1,0 +1,168 @@
+"""Fitting a `NonCentring` to draws and their gradients, one small least-squares problem for each child.
+
+With s a child's conditional sd and m its mean, the residual s dF/dx - (x - m) / s vanishes on a normal
+conditional. Its mean square is the Fisher divergence, which is small even from few or poorly mixed draws.
+"""
+
+import copy
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from bayes_svgd.inference.geometry.metric import balanced_scales
+from bayes_svgd.inference.geometry.noncentring import NonCentring, Terms
+from bayes_svgd.inference.geometry.parents import SCALE_PARENTS, Family, find_family
+
+ITERATIONS = 12
+FAR_CAP, NEAR_CAP = 30.0, 3.0
+"""Above u's intercept: the cap where there is none, and where the search for one starts."""
+CAP_PENALTY = 0.3
+PRIOR_WEIGHT = 6.0
+"""Of the pull of the coefficients towards 0, in draws. It fades as a child's fit becomes exact."""
+
+
+def fit_noncentring(x: Tensor, gradients: Tensor, bends: bool) -> NonCentring | None:
+    """From `[N, d]` draws, chain by chain; None if no coordinate's scale depends on another."""
+    centre, scale = x.mean(0), balanced_scales(x, gradients)
+    offsets = x - centre
+    # Taken about this point, a coordinate's square is uncorrelated with it.
+    vertex = centre + (offsets.pow(3).mean(0) / offsets.square().mean(0) / 2).nan_to_num(0, 0, 0)
+    features = torch.cat([x, (x - vertex).square()], 1)
+    means = features.mean(0)
+    width = (features - means).square().mean(0).sqrt().clamp_min(1e-300)
+    standard = ((features - means) / width).float()
+    x, gradients = ((x - centre) / scale).float(), (gradients * scale).float()
+    family = find_family(x, gradients, standard, bends)
+    if family is None:
+        return None
+    coefficients, cap = (part.to(centre.dtype) for part in _Problem(family, x, gradients, standard).solve())
+
+    # Back to the units of x.
+    children, parents = family.children, family.parents
+    level = _level(coefficients[:, 0, :1], cap)
+    coefficients[:, 1:] *= scale[children, None, None]
+    coefficients[:, 1::2, 0] += centre[children, None]
+    weights = coefficients[:, :, 1:] / width[parents][:, None]
+    biases = coefficients[:, :, :1] - weights @ means[parents][:, :, None]
+    places = family.is_used.any(0)
+    parents = parents.where(family.is_used, 0)[:, places].contiguous()
+    has_squares = bool((parents >= len(centre)).any())
+    return NonCentring(
+        children, parents, weights[:, :, places], biases, cap, level, vertex[:, None] if has_squares else None
+    )
+
+
+def _cap(unknowns: Tensor) -> Tensor:
+    return unknowns[:, 1:2] + FAR_CAP + unknowns[:, -1:]
+
+
+def _level(intercept: Tensor, cap: Tensor) -> Tensor:
+    return softplus(cap - softplus(cap - intercept))
+
+
+class _Problem:
+    """A child's unknowns are log s at its parents' mean, the free ones of its `[4, 1 + K]` coefficients, and the
+    cap's height above u's intercept.
+    """
+
+    def __init__(self, family: Family, x: Tensor, gradients: Tensor, standard: Tensor) -> None:
+        self.x, self.gradients = x.T[family.children], gradients.T[family.children]
+        parents = standard.T[family.parents] * family.is_used[:, :, None]
+        self.design = torch.cat([torch.ones_like(self.x)[:, None], parents], 1)
+        self.slopes = family.slopes
+        is_free = self.design.any(2).any(0).repeat(4, 1)
+        is_free[0, 1 + SCALE_PARENTS :] = False
+        is_free[2:, 1 : 1 + SCALE_PARENTS] = False
+        self.is_free = is_free
+        self.designs = [self.design[:, row] for row in is_free]
+        # The data's share of the precision may be anything, so u's intercept has hardly any prior.
+        self.prior = x.new_full((2 + int(is_free.sum()),), PRIOR_WEIGHT / len(x))
+        self.prior[:2] *= 0.01
+        self.prior[-1] = 0
+
+    def solve(self) -> tuple[Tensor, Tensor]:
+        """The coefficients and the caps. A cap, like a pure power law, has to earn its place."""
+        even, steep = self._start(0.0, 1.0), self._start(8.0, 0.5)
+        plain, cost = self._descend(
+            steep.where((self._cost(steep) < self._cost(even) - 0.1)[:, None], even), ITERATIONS
+        )
+        # Only where the precision varies widely can a cap show.
+        rows = ((self._standardised(plain)[0].log_ratio.std(1) > 0.3) & (cost > -4)).nonzero()[:, 0]
+        if len(rows):
+            start = plain[rows]
+            start[:, -1] = NEAR_CAP - FAR_CAP
+            capped, capped_cost = self._of(rows)._descend(start, ITERATIONS)
+            plain[rows] = capped.where((capped_cost < cost[rows] - CAP_PENALTY)[:, None], plain[rows])
+        return self._coefficients(plain), _cap(plain)
+
+    def _of(self, rows: Tensor) -> "_Problem":
+        part = copy.copy(self)
+        part.x, part.gradients, part.design = self.x[rows], self.gradients[rows], self.design[rows]
+        part.designs = [design[rows] for design in self.designs]
+        return part
+
+    def _descend(self, unknowns: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
+        """By Levenberg and Marquardt's method. Also returns the cost."""
+        cost = self._cost(unknowns)
+        damping = torch.full_like(cost, 1e-3)
+        for _ in range(iterations):
+            trial = unknowns - self._step(unknowns, damping)
+            trial_cost = self._cost(trial)
+            is_better, gain = trial_cost < cost, (cost - trial_cost).nan_to_num(0).clamp_min(0)
+            unknowns, cost = trial.where(is_better[:, None], unknowns), trial_cost.where(is_better, cost)
+            damping = (damping / 5).where(is_better, damping * 20).clamp_min(1e-6)
+            if gain.mean() < 0.01 and is_better.float().mean() > 0.7:
+                break
+        return unknowns, cost
+
+    def _start(self, intercept: float, steepness: float) -> Tensor:
+        coefficients = self.x.new_zeros(len(self.x), *self.is_free.shape)
+        coefficients[:, 0, 0], coefficients[:, 0, 1 : 1 + SCALE_PARENTS] = intercept, steepness * self.slopes
+        unknowns = torch.cat(
+            [torch.zeros_like(self.x[:, :1]), coefficients[:, self.is_free], torch.zeros_like(self.x[:, :1])],
+            1,
+        )
+        _, y, force = self._standardised(unknowns)
+        unknowns[:, 0] = (y.square().mean(1) / force.square().mean(1)).log().nan_to_num(0, 0, 0) / 4
+        return unknowns
+
+    def _coefficients(self, unknowns: Tensor) -> Tensor:
+        coefficients = unknowns.new_zeros(len(unknowns), *self.is_free.shape)
+        coefficients[:, self.is_free] = unknowns[:, 1:-1]
+        return coefficients
+
+    def _standardised(self, unknowns: Tensor) -> tuple[Terms, Tensor, Tensor]:
+        """The terms, (x - m) / s and s dF/dx, each `[L, N]`."""
+        cap = _cap(unknowns)
+        terms = Terms.of(self._coefficients(unknowns) @ self.design, cap, _level(unknowns[:, 1:2], cap))
+        sd = terms.ratio * unknowns[:, :1].exp()
+        return terms, (self.x - terms.offset) / sd, self.gradients * sd
+
+    def _cost(self, unknowns: Tensor) -> Tensor:
+        _, y, force = self._standardised(unknowns)
+        return ((force - y).square().mean(1) + 1e-4).log() + unknowns.square() @ self.prior
+
+    def _step(self, unknowns: Tensor, damping: Tensor) -> Tensor:
+        terms, y, force = self._standardised(unknowns)
+        residuals, size = force - y, unknowns[:, :1].exp()
+        sd = terms.ratio * size
+        along = [slope / sd for slope in terms.slopes(y * size)]
+        along[0] -= terms.w * force / 2
+        # u's intercept and its cap also move the level, at which the ratio is 1.
+        intercept, cap = unknowns[:, 1:2], _cap(unknowns)
+        by_level = (
+            (cap - softplus(cap - intercept)).sigmoid() / 2 * (force + y + terms.root_w * terms.b / size)
+        )
+        along_u, uncapped = along[0], terms.headroom.sigmoid()
+        along[0] = along_u * uncapped
+        rows = [slope[:, None] * design for slope, design in zip(along, self.designs, strict=True)]
+        rows[0][:, 0] = along_u + by_level
+        by_cap = along_u - along[0] + by_level * (intercept - cap).sigmoid()
+        jacobian = torch.cat([(force + y)[:, None], *rows, by_cap[:, None]], 1)
+        count = y.shape[1]
+        prior = self.prior * (residuals.square().mean(1, keepdim=True) + 1e-4)
+        normal = (jacobian @ jacobian.mT / count).double()
+        normal += torch.diag_embed(prior + damping[:, None] * (normal.diagonal(dim1=1, dim2=2) + 0.01))
+        gradient = (jacobian @ residuals[:, :, None])[:, :, 0] / count + prior * unknowns
+        return torch.linalg.solve_ex(normal, gradient.double()).result.float()

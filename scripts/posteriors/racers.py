@@ -1,0 +1,123 @@
+"""The runs of race_nuts.py. Each gives its seconds, gradients and ESS, and whether it reached the goal."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from common.sweep import Run
+
+from bayes_svgd.diagnostics.mixing import mixing
+from posteriors import MODELS
+from posteriors.contestants import run_sample, standard_start
+from posteriors.model import Arrays
+from posteriors.nuts import jax_arrays, program
+
+GOAL = 400
+WARM_UP, MOST_DRAWS = 1000, 20_000
+
+
+def race_sample(name: str, folder: Path, seed: int) -> Run:
+    """The whole call counts, with its own tests, though it overshoots the goal."""
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    model = MODELS[name](folder, Arrays(torch, torch.float64))
+    started = time.perf_counter()
+    posterior = run_sample(model, standard_start(model, 100, torch.float64), draws=GOAL)
+    seconds = time.perf_counter() - started
+    return _run(
+        seconds, posterior.gradient_evaluations or 0, posterior.summary()["ess"].min(), posterior.converged
+    )
+
+
+def race_numpyro(name: str, folder: Path, seed: int) -> Run:
+    """One chain with NumPyro's defaults, compiled once."""
+    import jax
+    from jax.flatten_util import ravel_pytree
+    from numpyro.infer import NUTS
+
+    model = MODELS[name](folder, jax_arrays())
+    started = time.perf_counter()
+    kernel = NUTS(program(model))
+    state = kernel.init(jax.random.PRNGKey(seed), WARM_UP, None, (), {})
+
+    def advance(now: Any, _: None) -> Any:
+        new = kernel.sample(now, (), {})
+        return new, (ravel_pytree(new.z)[0], new.num_steps)
+
+    block = jax.jit(lambda now: jax.lax.scan(advance, now, length=100))
+    draws: list[np.ndarray] = []
+    times, steps = [], []
+    while len(draws) * 100 < WARM_UP + MOST_DRAWS:
+        state, (x, taken) = block(state)
+        draws.append(np.asarray(x))
+        steps.append(int(taken.sum()))
+        times.append(time.perf_counter() - started)
+        ess = _least_ess(np.concatenate(draws)[WARM_UP:]) if len(draws) * 100 > WARM_UP else 0.0
+        started += time.perf_counter() - started - times[-1]  # judging is off the peer's clock
+        if ess >= GOAL:
+            break
+    return _run(times[-1], sum(steps), ess, ess >= GOAL)
+
+
+def race_nutpie(name: str, folder: Path, seed: int) -> Run:
+    """One chain with nutpie's defaults, on the same compiled JAX gradient. Draws past the goal are not charged."""
+    import jax
+    import nutpie
+    from jax.flatten_util import ravel_pytree
+    from numpyro.infer.util import initialize_model
+
+    model = MODELS[name](folder, jax_arrays())
+    started = time.perf_counter()
+    start, potential, *_ = initialize_model(jax.random.PRNGKey(seed), program(model))
+    flat, unravel = ravel_pytree(start.z)
+    both = jax.jit(jax.value_and_grad(lambda x: -potential(unravel(x))))
+    both(flat)
+    compiling = time.perf_counter() - started
+
+    def density(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = both(x)
+        return float(value), np.asarray(gradient)
+
+    compiled = nutpie.compiled_pyfunc.from_pyfunc(
+        len(flat),
+        lambda: density,
+        lambda *_: lambda x: {"x": x},
+        [np.dtype("float64")],
+        [(len(flat),)],
+        ["x"],
+    )
+    for count in (2000, MOST_DRAWS):
+        started = time.perf_counter()
+        trace = nutpie.sample(compiled, draws=count, chains=1, seed=seed, progress_bar=False)
+        seconds = time.perf_counter() - started
+        x, steps = trace.posterior["x"].values[0], trace.sample_stats["n_steps"].values[0]
+        needed = next((k for k in range(100, count, 100) if _least_ess(x[:k]) >= GOAL), count)
+        if (ess := _least_ess(x[:needed])) >= GOAL:
+            break
+    warming = trace.warmup_sample_stats["n_steps"].values.sum()
+    gradients = warming + steps[:needed].sum()
+    return _run(compiling + seconds * gradients / (warming + steps.sum()), gradients, ess, ess >= GOAL)
+
+
+def _least_ess(draws: np.ndarray) -> float:
+    bulk, tail, _ = mixing(torch.tensor(draws)[None])
+    return float(bulk.fmin(tail).nan_to_num(0).min())
+
+
+def _run(seconds: float, gradients: float, ess: float, finished: bool) -> Run:
+    return {
+        "seconds": [seconds],
+        "gradients": [int(gradients)],
+        "ess": [max(float(ess), 1)],
+        "finished": [bool(finished)],
+    }
+
+
+RACERS: dict[str, Callable[[str, Path, int], Run]] = {
+    "sample": race_sample,
+    "numpyro": race_numpyro,
+    "nutpie": race_nutpie,
+}
