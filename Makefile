@@ -1,15 +1,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# One thread a worker: torch's thread pools slow each other down badly when they share cores.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test lint
+.PHONY: demo test sweep lint
 
 demo: $(VENV)/core.installed
 	$(BIN)/bayes-svgd train
 
-# One thread a worker: torch's thread pools slow each other down badly when they share cores.
 test: $(VENV)/test.installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile
+
+sweep: $(VENV)/test.installed
+	for seed in 1 2 3 4 5; do BAYES_SVGD_TEST_SEED=$$seed $(PYTEST) tests/inference tests/estimators || exit; done
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
-"""Simulation-based calibration of sample() (Talts et al., 2018), on hierarchical models.
+"""Simulation-based calibration of sample(), on hierarchical models.
 
-Each replicate draws parameters from the prior and data from them, and fits the data. If the fits are right, the
-rank of each true value among the draws is uniform. Prints a test of that, and draws the ranks to OUT/ranks.png.
+Each replicate draws parameters from the prior and data from them, and fits the data. If the fits are right,
+the rank of each true value among the draws is uniform. Prints a test of that, and draws OUT/ranks.png.
 """
 
 import sys
@@ -36,7 +36,7 @@ class Config:
 def hierarchy(
     observe: Callable[[torch.Tensor], Callable[[torch.Tensor], torch.Tensor]],
 ) -> tuple[Model, Parameters]:
-    """Centred effects ~ N(mu, tau^2) with mu ~ N(0, 1) and tau ~ half-N(1); and the values behind the data."""
+    """Centred effects ~ N(mu, tau^2) with mu ~ N(0, 1) and tau ~ half-N(1); and the true values."""
     mu, tau = torch.randn(1).double(), torch.randn(1).double().abs()
     effects = mu + tau * torch.randn(1, GROUPS)
     fit = observe(effects)
@@ -46,7 +46,7 @@ def hierarchy(
         return fit(p["effects"]) + group + (p["mu"] ** 2 + p["tau"] ** 2) / 2
 
     def report(p: Parameters) -> Parameters:
-        # The fit to the data sees errors that no single parameter shows (Modrak et al., 2023).
+        # The fit to the data sees errors that no single parameter shows.
         return {
             "mu": p["mu"],
             "tau": p["tau"],

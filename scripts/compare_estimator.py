@@ -42,7 +42,7 @@ def load(name: str, tables: Path | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def nuts_table(features: np.ndarray, labels: np.ndarray, draws: int) -> dict[str, list[float]]:
-    """Means, sds and 90% intervals in the order and units of `coef_table`, from a model written apart from ours."""
+    """The columns of `coef_table`, in its order and units, from a model written apart from ours."""
     import jax
     import numpyro
     from numpyro import distributions

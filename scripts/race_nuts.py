@@ -1,7 +1,7 @@
 """Seconds to a least effective sample size of 400: sample() beside NumPyro's NUTS and nutpie.
 
-Every run has a fresh process on one core. Its clock starts after the imports and the data, and includes compiling
-and warming up. ESS is the least bulk or tail value over the parameters, by one estimator for all.
+Every run has a fresh process on one core. Its clock starts after the imports and the data, and includes
+compiling and warming up. ESS is the least bulk or tail value over the parameters, by one estimator.
 Needs the `bench` extra; `--peers numpyro nutpie` also needs `pip install nutpie`.
 """
 

@@ -1,4 +1,4 @@
-"""Rank-normalised R-hat and effective sample sizes (Vehtari, Gelman, Simpson, Carpenter & Buerkner, 2021)."""
+"""Rank-normalised R-hat and effective sample sizes, as ArviZ and Stan define them."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ _BLOCK_ELEMENTS = 1 << 18
 
 
 class Mixing(NamedTuple):
-    """A float64 `[d]` CPU tensor each; NaN for a coordinate that is constant, or if the chains are too short."""
+    """A float64 `[d]` CPU tensor each; NaN for a constant coordinate, or if the chains are too short."""
 
     ess_bulk: Tensor
     ess_tail: Tensor
@@ -47,7 +47,7 @@ def _split(series: Tensor) -> Tensor:
 
 
 def _normal_scores(series: Tensor) -> tuple[Tensor, Tensor]:
-    """The normal quantile of each value's rank among all chains, and the median. Ties share their mean rank."""
+    """The normal quantile of each value's rank among all chains (ties share one), and the median."""
     flat = series.flatten(1)
     count = flat.shape[1]
     order = torch.from_numpy(flat.numpy().argsort())  # several times faster than torch's on a CPU
@@ -69,7 +69,7 @@ def _r_hat(series: Tensor) -> Tensor:
 
 
 def _ess(series: Tensor) -> Tensor:
-    """By Geyer's initial monotone sequence: pairs of autocorrelations, up to the first that is not positive."""
+    """Sums pairs of autocorrelations, made monotone, up to the first that is not positive."""
     _, chains, length = series.shape
     means = series.mean(2, keepdim=True)
     spectrum = torch.fft.rfft(series - means, 2 * length)

@@ -97,12 +97,12 @@ class SVGDEstimator(BaseEstimator):
     def _explain_failure(self, if_out_of_steps: str) -> str:
         if self._faults:
             return (
-                f"The Markov chains did not converge, so the intervals may be off: {self._faults}. Fewer columns or "
-                "more rows make the posterior easier."
+                f"The Markov chains did not converge, so the intervals may be off: {self._faults}. "
+                "Fewer columns or more rows make the posterior easier."
             )
         return (
-            f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals may be "
-            f"off. {if_out_of_steps}"
+            f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals "
+            f"may be off. {if_out_of_steps}"
         )
 
     def _fit_targets(self, y: np.ndarray) -> Tensor:

@@ -24,8 +24,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     Args:
         hidden_layer_sizes: widths of ReLU layers; `()` is the linear model.
-        n_particles: by default chosen from the number of parameters. A linear model whose particles then disagree
-            with its Markov chains keeps up to 1,000 of their draws instead; if given, this many.
+        n_particles: by default chosen from the number of parameters. A linear model whose particles
+            disagree with its Markov chains keeps their draws instead: this many, or by default 1,000.
         sampler: `"whitened"`, `"noisy"`, or `"auto"` to choose between them; `"svgd"` and `"gb"` are the
             paper's samplers, which get the spread wrong in many dimensions.
         max_iter: most steps of SVGD to take.

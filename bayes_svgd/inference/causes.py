@@ -41,8 +41,8 @@ def check_gradient(density: Density, x: Tensor, values: Tensor) -> None:
         )
     if gradient_misses_changes(density, best):
         raise FaultyPotentialError(
-            "the potential changes in ways that its gradient does not show. Look for a term that went through "
-            ".detach(), .item(), NumPy or torch.tensor(...), and smooth any jump."
+            "the potential changes in ways that its gradient does not show. Look for a term that went "
+            "through .detach(), .item(), NumPy or torch.tensor(...), and smooth any jump."
         )
 
 

@@ -1,4 +1,4 @@
-"""The first stage of `sample`: SVGD, until the chains can take over or, where none will, until it converges."""
+"""The first stage of `sample`: SVGD, until the chains can take over or, without them, to convergence."""
 
 import math
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ LARGEST_VARIANCE_ERROR = 0.15
 
 
 def has_arrived(sampler: Any, levels: Sequence[float], d: int) -> bool:
-    """Whether the chains can take over, given the median potential after each step: it has stopped falling."""
+    """Whether the chains can take over: `levels`, the median potential at each step, has stopped falling."""
     if getattr(sampler, "converged", False) or len(levels) >= MOST_STEPS:
         return True
     return len(levels) >= LEAST_STEPS and abs(levels[-11] - levels[-1]) < 1 + math.sqrt(d / 2)

@@ -49,7 +49,7 @@ class ParticleRun:
         self._back_off(partners, together=0)
 
     def step(self, sampler: Sampler) -> None:
-        """One step of a sampler built on `[self.x]`. If it is interrupted, the particles stay where they were."""
+        """One step of a sampler built on `[self.x]`. If interrupted, the particles stay as they were."""
         before = self.x.clone(), self.values, self.gradients
         try:
             self.x.grad = self.gradients

@@ -74,8 +74,8 @@ class Posterior:
             self._draws = _checked_copy(draws, "draws")
             if _form(self._draws) != _form(particles) or not chains or count_particles(self._draws) % chains:
                 raise ValueError(
-                    "draws need the names and trailing shapes of particles, and chains= must divide their number; "
-                    f"got {count_particles(self._draws)} draws and chains={chains}."
+                    "draws need the names and trailing shapes of particles, and chains= must divide their "
+                    f"number; got {count_particles(self._draws)} draws and chains={chains}."
                 )
         self.divergences = check_count("divergences", divergences, minimum=0)
         self.particles_from = one_of("particles_from", particles_from, ("svgd", "draws"))
@@ -159,7 +159,7 @@ class Posterior:
         return chain_plots.traces(*self._chains_to_plot(names))
 
     def plot_ranks(self, names: str | Sequence[str] | None = None) -> Figure:
-        """How each chain's draws rank among all, for the coordinates of `plot_trace`. They should be uniform."""
+        """How each chain's draws rank among all, which should be uniformly. Names are as in `plot_trace`."""
         return chain_plots.ranks(*self._chains_to_plot(names))
 
     def plot_convergence(self) -> Figure:
@@ -182,7 +182,7 @@ class Posterior:
         return flatten(self.draws).unflatten(0, (self.chains, -1))
 
     def _choose(self, names: str | Sequence[str] | None, order: Sequence[int]) -> tuple[dict[str, int], str]:
-        """The columns to plot by name, by default the first of `order`; and words for that, if it leaves some out."""
+        """The columns to plot, by default the first of `order`; and words for that, if some are left out."""
         available = column_names(self.particles)
         if names is not None:
             chosen = _choose_columns(available, [names] if isinstance(names, str) else names)

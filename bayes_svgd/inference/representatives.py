@@ -1,4 +1,4 @@
-"""A few rows that stand for many draws: SVGD's particles if they agree with them, or else a choice of the draws."""
+"""A few rows that stand for many draws: SVGD's particles if they agree, or else a choice of the draws."""
 
 import math
 from collections.abc import Callable
@@ -52,7 +52,7 @@ def agree(rows: Tensor, draws: Tensor) -> bool:
 def choose(draws: Tensor, count: int) -> Tensor:
     """The indices of `count` of `[N, d]` draws whose moments and marginals are close to those of all.
 
-    Each place in turn takes the draw that most lowers the maximum mean discrepancy (kernel herding, with swaps).
+    Each place in turn takes the draw that most lowers the maximum mean discrepancy to the whole.
     """
     size = min(len(draws), count if count > _MOST_MATCHED else _MOST_CANDIDATES)
     candidates = torch.arange(max(size, count), device=draws.device) * len(draws) // max(size, count)

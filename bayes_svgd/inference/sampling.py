@@ -54,7 +54,7 @@ def sample(
         steps: the most steps of SVGD; by default 1,500 whitened or 10,000 noisy ones.
         seed: of the random numbers; by default drawn from torch's global generator.
         progress: show a progress line; by default only on a terminal.
-        verify: False runs no chains. SVGD then runs to its own stopping test, and its particles are the draws.
+        verify: False runs no chains. SVGD runs to its own stopping test, and its particles are the draws.
         callback: called after every step of either stage, with an object that has `stage`, `step`,
             `gradient_evaluations` and `particles`. If it raises `StopIteration`, the run ends there.
         max_gradients: the most gradients of single particles. By default the chains give up by a million.

@@ -85,7 +85,7 @@ class Stages:
                 # The chains need neither a full cloud nor room on all sides.
                 if run.steps == 0 and isinstance(error, DegenerateCloudError):
                     raise
-            faults = self.chains.run(run.x, self.density.start)
+            faults = self.chains.run(run.x, torch.cat([self.density.start, run.x[::4]]))
         return faults and f"after {self.density.evaluations:,} gradients, {faults}. {_GO_ON} {_ADVICE}"
 
     def _svgd_alone(self) -> str | None:

@@ -12,7 +12,7 @@ from bayes_svgd.inference.density import Density
 
 LEAST_ESS, LEAST_ESS_IF_SLOW = 400, 1000
 SLOW = 0.1
-"""Effective draws to a trajectory. Chains slower than this may not have seen a tail yet, and get a higher mark."""
+"""Effective draws to a trajectory. Slower chains may not have seen a tail yet, so they get a higher mark."""
 LARGEST_R_HAT = 1.05
 """R-hat^2 is about 1 + 2 chains / ESS even for flawless chains, so 32 of them need a wider mark than 4 do."""
 LEAST_ACCEPTANCE = 0.3
@@ -70,7 +70,7 @@ class Verdict:
         return LEAST_ESS if self.ess > SLOW * self.trajectories else LEAST_ESS_IF_SLOW
 
     def shortfall(self, aim: float = 0) -> float:
-        """How many times longer the chains must be to pass, and to give each parameter this ESS; at most 1 if they are."""
+        """How many times longer the chains must be, to pass and to give each parameter this ESS."""
         return max(
             aim / max(self.parameters_ess, 1),
             self.least_ess / max(self.ess, 1),

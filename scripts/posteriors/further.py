@@ -10,7 +10,7 @@ from posteriors.model import Array, Arrays, Builder, Model, Parameters, posterio
 
 
 def sine_basis(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies and `[count, points]` functions that approximate a GP on [-1, 1] (Solin & Sarkka, 2020)."""
+    """Frequencies and `[count, points]` functions that approximate a GP on [-1, 1]."""
     frequencies = np.pi * np.arange(1, count + 1) / 3
     return frequencies, np.sin(frequencies[:, None] * (points + 1.5)) / np.sqrt(1.5)
 
@@ -64,7 +64,7 @@ def poisson_groups(folder: Path, a: Arrays, centred: bool = True) -> Model:
 
 
 def finnish_horseshoe(folder: Path, a: Arrays) -> Model:
-    """Five of 60 correlated columns matter, under a horseshoe with a slab (Piironen & Vehtari, 2017)."""
+    """Five of 60 correlated columns matter, under a horseshoe with a slab."""
     rng = np.random.default_rng(2)
     design = rng.normal(size=(120, 60)) + 0.5 * rng.normal(size=(120, 1))
     x, y = a(design.T), a(design[:, :5] @ [2, -1.5, 1, 0.5, -0.3] + rng.normal(size=120))

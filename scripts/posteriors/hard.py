@@ -26,7 +26,7 @@ def radon(folder: Path, a: Arrays, centred: bool) -> Model:
 
 
 def seeds(folder: Path, a: Arrays) -> Model:
-    """Germination on 21 plates, with centred plate effects whose precision has a Gamma(0.001, 0.001) prior."""
+    """Germination on 21 plates, with centred effects whose precision has a Gamma(0.001, 0.001) prior."""
     d = posteriordb(folder, "seeds_data")
     x, sown, grown = a([np.ones(21), d["x1"], d["x1"] * d["x2"], d["x2"]]), a(d["N"]), a(d["n"])
 

@@ -63,7 +63,7 @@ def race_numpyro(name: str, folder: Path, seed: int) -> Run:
 
 
 def race_nutpie(name: str, folder: Path, seed: int) -> Run:
-    """One chain with nutpie's defaults, on the same compiled JAX gradient. Draws past the goal are not charged."""
+    """One chain with nutpie's defaults, on the compiled JAX gradient. Draws past the goal are free."""
     import jax
     import nutpie
     from jax.flatten_util import ravel_pytree

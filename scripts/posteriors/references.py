@@ -72,7 +72,7 @@ def long_nuts(name: str, folder: Path) -> Reference:
 
 
 def errors(table: np.ndarray, truth: Reference) -> list[float]:
-    """The worst error of a mean (in sds), of an sd (relative), and of a 5% or 95% point (in sds; 0 if none)."""
+    """The worst error of a mean (in sds), of an sd (relative), and of any 5% or 95% point (in sds)."""
     sd = np.array(truth["sd"])
     points = np.array([truth.get(key, np.nan * sd) for key in ("q05", "q95")])
     misses = np.abs(np.quantile(table, [0.05, 0.95], axis=0) - points) / sd

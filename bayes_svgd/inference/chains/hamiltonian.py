@@ -32,7 +32,7 @@ class Points(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of one move for each chain: its probability of acceptance, and whether it diverged at first and in the end."""
+    """For each chain's move: its chance of acceptance, and whether it diverged at first and in the end."""
 
     acceptance: Tensor
     retried: Tensor
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 
 class _Flight(NamedTuple):
-    """The end of a trajectory. `error` is that of the energy; `met_wall`, that F was not finite on the way."""
+    """A trajectory's end, its error in the energy, and whether F was not finite on the way."""
 
     end: Points
     momentum: Tensor
@@ -69,9 +69,9 @@ class Chains:
     ) -> Outcome:
         """One trajectory with a step size for each chain. `watch` sees x after every leapfrog.
 
-        One that diverges is tried again with shorter steps, so that chains enter and leave narrow places. This is
-        delayed rejection (Modi, Barnett & Carpenter, 2024): the second try counts only if the way back from its
-        end would have diverged at first too.
+        One that diverges is tried again with shorter steps, so that chains enter and leave narrow places.
+        This is delayed rejection: to keep detailed balance, the second try counts only if the way back
+        from its end would have diverged at first too.
         """
         start, momentum = self.now, self._draw_momentum()
         end, _, error, met_wall = self._fly(start, momentum, steps, leapfrogs, watch)
@@ -91,7 +91,7 @@ class Chains:
         return Outcome(self._accept(end, error), retried, diverged)
 
     def descend(self, steps: Tensor, leapfrogs: int) -> Outcome:
-        """A trajectory whose speed is held down. It is not exact, but it makes headway from far above the bulk."""
+        """A trajectory whose speed is held down. It is not exact, but descends from far above the bulk."""
         end, _, error, _ = self._fly(self.now, self._draw_momentum(), steps, leapfrogs, brake=True)
         return Outcome(self._accept(end, error), *[error > DIVERGENCE] * 2)
 

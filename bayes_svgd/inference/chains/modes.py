@@ -40,16 +40,13 @@ class Mode:
         return float(self.window.values.mean(1).max()) + MOST_EXCESS
 
     def log_mass_bounds(self) -> tuple[float, float]:
-        """From the log ratio of the density to the chart's normal: under that normal, and under the chains."""
+        """Lower and upper, from density / the chart's normal: under that normal, and under the chains."""
         now = self.chains.now
         z = torch.empty_like(now.z).repeat(4, 1).normal_(generator=self.chains.generator)
         x, log_volume, _ = self.chart.forward(z)
-        ratios = (z.square().sum(1) / 2 + log_volume - self.chains.density.in_double(x)[0]).nan_to_num(
-            -math.inf
-        )
-        return float(ratios.logsumexp(0)) - math.log(len(z)), float(
-            (now.z.square().sum(1) / 2 - now.energies).mean()
-        )
+        ratios = z.square().sum(1) / 2 + log_volume - self.chains.density.in_double(x)[0]
+        lower = ratios.nan_to_num(-math.inf).logsumexp(0) - math.log(len(z))
+        return float(lower), float((now.z.square().sum(1) / 2 - now.energies).mean())
 
     def holds(self, other: "Mode") -> bool:
         """Whether the centre of the other's draws lies in this one's bulk."""
@@ -60,39 +57,22 @@ class Mode:
 def find_modes(
     home: Mode, starts: Tensor, warm_up: Callable[[Tensor], Iterator[Mode]], tick: Callable[[], object]
 ) -> tuple[list[Mode], bool]:
-    """The modes that lie downhill of `starts` or hold some of `home`'s chains, and whether that is all of them.
+    """The modes that lie downhill of `starts` or hold some of `home`'s chains, and whether that is all.
 
-    A curved ridge can look like a barrier. So chains warm up in each candidate, and it counts if they stay apart.
-    `warm_up` yields them after each of its windows.
+    A curved ridge can look like a barrier. So chains warm up in each candidate, and it counts if they
+    stay apart. `warm_up` yields them after each of its windows.
     """
     if not len(starts) and home.window.explored > MIXED:
         return [home], True
-    density, window, count = home.chains.density, home.window, len(home.chains.now.x)
-    draws = window.x.flatten(0, 1)
-    metric = fit_metric(draws, window.gradients.flatten(0, 1)) if home.chart.layers else home.chart.metric
-    d = draws.shape[1]
-    floor = float(window.values.median()) - 0.7 * d - MOST_EXCESS  # a normal's mode lies d / 2 below
-    reach = torch.maximum(torch.cat([starts, draws[:2]]).std(0), draws.std(0)).clamp_min(1e-300)
-    points, values, is_at_rest = descend(
-        density, torch.cat([home.chains.now.x, starts]), metric, reach, floor, home.ceiling + d, tick
-    )
-    # Down the neck of a funnel F falls without end, but there is ever less room, which the chart knows.
-    volumes = home.chart.forward(home.chart.inverse(torch.cat([points, draws])))[1].expand(
-        len(points) + len(draws)
-    )
-    is_in_neck = volumes[: len(points)] < volumes[len(points) :].quantile(0.01)
-    excess = (values - d).where(is_at_rest, values.masked_fill(is_in_neck, math.inf))
+    points, values, levels = _scout(home, starts, tick)
+    count, parted = len(home.chains.now.x), partial(are_parted, home.chains.density, points, values)
     rows = values.argsort()
-    rows = rows[(excess[rows] < home.ceiling) | (rows < count)]
-    own, parted = rows[rows < count], partial(are_parted, density, points, values)
+    own, rows = rows[rows < count], rows[(levels[rows] < home.ceiling) | (rows < count)]
     modes = []
-    if window.explored > MIXED or not parted(own, own[:1]).any():
+    if home.window.explored > MIXED or not parted(own, own[:1]).any():
         modes, rows = [home], rows[rows >= count]
-        rows = rows[
-            parted(
-                rows, own[torch.cdist(metric.inverse(points[rows]), metric.inverse(points[own])).argmin(1)]
-            )
-        ]
+        scaled = (points - points[own[0]]) / home.window.x.flatten(0, 1).std(0).clamp_min(1e-100)
+        rows = rows[parted(rows, own[torch.cdist(scaled[rows], scaled[own]).argmin(1)])]
     false_alarms = 0
     while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS:
         is_elsewhere = parted(rows, rows[:1])
@@ -103,10 +83,32 @@ def find_modes(
                 break
         else:
             modes.append(found)
-            rows = rows[excess[rows] < found.ceiling]
+            rows = rows[levels[rows] < found.ceiling]
     are_all = len(modes) < MOST_MODES or not len(rows)
     if len(modes) > 1:
         lower, upper = zip(*(mode.log_mass_bounds() for mode in modes), strict=True)
         least = min(max(lower), max(upper)) + NEGLIGIBLE_LOG_SHARE
         modes = [mode for mode, bound in zip(modes, upper, strict=True) if not bound < least]
     return modes, are_all
+
+
+def _scout(home: Mode, starts: Tensor, tick: Callable[[], object]) -> tuple[Tensor, Tensor, Tensor]:
+    """Descend from the chains, then from `starts`: the ends, F there, and what to hold against a ceiling."""
+    chart, window = home.chart, home.window
+    draws, d = window.x.flatten(0, 1), window.x.shape[2]
+    metric = fit_metric(draws, window.gradients.flatten(0, 1)) if chart.layers else chart.metric
+    reach = torch.maximum(torch.cat([starts, draws[:2]]).std(0), draws.std(0)).clamp_min(1e-300)
+    floor = float(window.values.median()) - 0.7 * d - MOST_EXCESS  # a normal's mode lies d / 2 below
+    points, values, is_at_rest = descend(
+        home.chains.density,
+        torch.cat([home.chains.now.x, starts]),
+        metric,
+        reach,
+        floor,
+        home.ceiling + d,
+        tick,
+    )
+    # Down the neck of a funnel F falls without end, but there is ever less room, which the chart knows.
+    volumes, usual = (chart.forward(chart.inverse(x))[1] for x in (points, draws))
+    is_in_neck = volumes < usual.quantile(0.01)
+    return points, values, (values - d).where(is_at_rest, values.masked_fill(is_in_neck, math.inf))

@@ -7,7 +7,7 @@ from bayes_svgd.inference.chains.hamiltonian import Chains, Outcome
 
 
 class Record:
-    """Keeps every `stride`-th state. At `capacity` states a chain, it drops every other and doubles the stride."""
+    """Keeps every `stride`-th state. At `capacity` states, it drops every other and doubles the stride."""
 
     def __init__(self, capacity: int) -> None:
         self.capacity, self.stride, self.iterations = 2 * (capacity // 2), 1, 0

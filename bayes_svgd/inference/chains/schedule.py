@@ -27,7 +27,7 @@ class Standing(NamedTuple):
 
 
 class Schedule:
-    """Draw until the verdict is good and, while that is affordable, until there are `wanted` effective draws."""
+    """Draw until the verdict is good and, while that is affordable, until `wanted` draws are effective."""
 
     def __init__(self, wanted: int, d: int, budget: float, fitted_on: int) -> None:
         scale = max(1, wanted / 2000)
@@ -51,7 +51,7 @@ class Schedule:
         return is_hopeless or self._missing(now) <= 0
 
     def wants_refit(self, now: Standing) -> bool:
-        """A new chart means new draws, so it is tried only if the way ahead is long and there is more to learn from."""
+        """A new chart means new draws, so it needs a long way ahead and more draws than the last had."""
         count = CHAINS * now.record.iterations
         is_early = now.spent < self.affordable / 2 and now.iterations_to(self.aim) * now.cost > 2 * now.spent
         is_far = now.iterations_to(0) * now.cost > now.spent

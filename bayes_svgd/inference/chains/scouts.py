@@ -23,7 +23,7 @@ def descend(
     ceiling: float,
     tick: Callable[[], object],
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Gradient descent in the metric, with Barzilai-Borwein steps. Returns the ends, F there, and which lie at rest.
+    """Gradient descent in the metric, with secant steps. Returns the ends, F there, and which are at rest.
 
     A solver inside the potential may stall on absurd values. So no step is longer than `reach`, `[d]`, and a
     scout gives up once, at its recent rate, it could not get below `ceiling`. It also stops below `floor`,
@@ -31,14 +31,14 @@ def descend(
     """
     points = points.clone()
     values, gradients = density.in_double(points)
-    rates, trust = torch.ones_like(values), torch.ones_like(values)
+    rates = torch.ones_like(values)
     rows, past = values.isfinite().nonzero()[:, 0], [values.clone()]
     for left in reversed(range(DESCENT_STEPS)):
         if not len(rows):
             break
         slope = metric.pull(gradients[rows])
         direction = metric.forward(-slope) - metric.centre
-        rate = rates[rows].minimum(trust[rows] / (direction / reach).abs().amax(1).clamp_min(1e-300))
+        rate = rates[rows].minimum(1 / (direction / reach).abs().amax(1).clamp_min(1e-300))
         trial = points[rows] + rate[:, None] * direction
         trial_values, trial_gradients = density.in_double(trial)
         is_lower = trial_values < values[rows]

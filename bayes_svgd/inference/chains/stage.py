@@ -1,4 +1,4 @@
-"""From particles near a posterior to converged draws: warm up, look for modes, and draw until the verdict is good."""
+"""From particles near a posterior to its draws: warm up, look for modes, draw until the verdict is good."""
 
 import itertools
 import math
@@ -50,7 +50,7 @@ class ChainStage:
         return self._finish(home, starts)
 
     def go_on(self, draws: Tensor) -> str | None:
-        """From `[chains, length, d]` earlier draws. If they suit this posterior, they give the first chart."""
+        """From `[chains, length, d]` earlier draws, which give the first chart if they suit this target."""
         x = in_double(draws[:, :: math.ceil(draws.shape[1] / 32)])
         values, gradients = (
             torch.stack(part, 1) for part in zip(*map(self.density.in_double, x.unbind(1)), strict=True)

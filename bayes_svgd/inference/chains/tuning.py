@@ -10,11 +10,11 @@ from bayes_svgd.inference.chains.hamiltonian import Chains, Outcome
 
 ACCEPTANCE = 0.85
 DIVERGENCE_WEIGHT = 5.0
-"""One trajectory in a hundred that needs a second try raises the acceptance aimed at by this many hundredths."""
+"""The acceptance aimed at rises by this many times the share of trajectories that need a second try."""
 MOST_LEAPFROGS = 256
 JITTER = 0.4
 CAUTION = 1.6
-"""A power on the autocorrelation time. One jump understates it, and the more so the slower a coordinate is."""
+"""A power on the autocorrelation time. One jump understates it, the more the slower a coordinate is."""
 MEMORY = 0.9
 _GOLDEN = (math.sqrt(5) - 1) / 2
 

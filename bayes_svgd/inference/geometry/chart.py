@@ -13,7 +13,7 @@ from bayes_svgd.inference.geometry.noncentring import NonCentring
 from bayes_svgd.inference.geometry.noncentring_fit import fit_noncentring
 
 LAYERS = ((False, 2, 0.9), (True, 1, 0.6))
-"""Whether squares are parents, the most layers of that kind, and the share of the misfit that one may leave."""
+"""Whether squares are parents, the most such layers, and the share of the misfit that one may leave."""
 LAYER_DRAWS = 1000
 LARGEST_HIERARCHY = 4000
 """Coordinates. The search for parents holds d x d matrices."""
@@ -53,14 +53,14 @@ class Chart:
         return math.inf if math.isnan(misfit) else misfit
 
     def is_balanced(self, x: Tensor, gradients: Tensor) -> bool:
-        """Whether the points have about the target's place and width: mean(grad) = 0 and mean(z . grad) = d."""
+        """Whether the points have the target's place and width: mean(grad) = 0 and mean(z . grad) = d."""
         z = self.inverse(x)
         forces = self.forward(z)[2](gradients)
         return bool(forces.mean(0).square().sum() < 2 + z.shape[1] / 20 and 0.7 < (z * forces).mean() < 1.4)
 
 
 def fit_chart(x: Tensor, gradients: Tensor) -> Chart:
-    """The best chart for `[chains, length, d]` draws. A layer is kept if it helps on chains that are held out."""
+    """The best chart for `[chains, length, d]` draws. A layer is kept if it helps on held-out chains."""
     held = len(x) // 4
     tests = x[:held].flatten(0, 1), gradients[:held].flatten(0, 1)
     x, gradients = x[held:].flatten(0, 1), gradients[held:].flatten(0, 1)

@@ -1,7 +1,7 @@
 """The affine map that best whitens a target, judged from points and their gradients.
 
 The covariance that minimises the Fisher divergence to a normal is the geometric mean of cov(x) and
-cov(grad F)^-1 (Seyboldt, Carlson & Carpenter, 2026). On a Gaussian target it is exact wherever the points lie.
+cov(grad F)^-1 (Seyboldt, Carlson & Carpenter, 2026). On a Gaussian it is exact wherever the points lie.
 """
 
 import math
@@ -13,7 +13,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Metric:
-    """x = centre + scale * (z + sum_k (stretch_k - 1) (z . axis_k) axis_k), with orthonormal `[d, k]` axes."""
+    """x = centre + scale * (z + sum_k (stretch_k - 1) (z . axis_k) axis_k); the axes are orthonormal."""
 
     centre: Tensor
     scale: Tensor

@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, linear: Tensor, cap: Tensor, level: Tensor) -> "Terms":
-        """From the `[L, 4, m]` values of u before its cap, A, B and C. The ratio is 1 at softplus(u) = `level`."""
+        """From `[L, 4, m]` values of uncapped u, A, B and C. The ratio is 1 at softplus(u) = `level`."""
         free, a, b, c = linear.unbind(1)
         headroom = cap - free
         u = cap - softplus(headroom)

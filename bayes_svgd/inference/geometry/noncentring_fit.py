@@ -62,8 +62,8 @@ def _level(intercept: Tensor, cap: Tensor) -> Tensor:
 
 
 class _Problem:
-    """A child's unknowns are log s at its parents' mean, the free ones of its `[4, 1 + K]` coefficients, and the
-    cap's height above u's intercept.
+    """A child's unknowns: log s at its parents' mean, the free ones of its `[4, 1 + K]` coefficients,
+    and the cap's height above u's intercept.
     """
 
     def __init__(self, family: Family, x: Tensor, gradients: Tensor, standard: Tensor) -> None:

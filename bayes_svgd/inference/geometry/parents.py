@@ -31,8 +31,8 @@ class Family(NamedTuple):
 def find_family(x: Tensor, gradients: Tensor, predictors: Tensor, bends: bool) -> Family | None:
     """From `[N, d]` centred draws and gradients in balanced scales, and `[N, 2 d]` standardised predictors.
 
-    The rows come chain by chain, so that their two halves are independent. With `bends`, squares can be parents,
-    and must be.
+    The rows come chain by chain, so that their two halves are independent. With `bends`, squares of
+    coordinates are parents too, and there is no family unless they explain a good part.
     """
     linear, squares = predictors.chunk(2, 1)
     # For a normal coordinate of precision P, gradient / x is P.
@@ -65,7 +65,7 @@ def find_family(x: Tensor, gradients: Tensor, predictors: Tensor, bends: bool) -
 
 
 def _links(targets: Tensor, predictors: Tensor) -> tuple[Tensor, float]:
-    """The variance of target j that predictor k clearly explains, `[d, d]`; and the share that chance would."""
+    """The variance of target j that predictor k clearly explains, `[d, d]`; and chance's share."""
     size = _rms(targets)
     first, second = (
         t.T @ p / len(t) for t, p in zip((targets / size).chunk(2), predictors.chunk(2), strict=True)
@@ -91,7 +91,7 @@ def _parents(links: Tensor) -> Tensor:
 
 
 def _hubs(residuals: Tensor, predictors: Tensor, strength: Tensor, chance: float) -> Tensor:
-    """Coordinates such as a group mean, which locate many children. A child that is one is a child no more."""
+    """Coordinates such as a group mean, which locate many children. A hub cannot stay a child."""
     is_hub = torch.zeros_like(strength, dtype=torch.bool)
     strength, rest = strength.clone(), predictors.clone()
     covariance = residuals.T @ rest / len(rest)
@@ -112,7 +112,7 @@ def _hubs(residuals: Tensor, predictors: Tensor, strength: Tensor, chance: float
 def _regress(
     targets: Tensor, predictors: Tensor, is_allowed: Tensor, most: int, chances: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Forward selection for each of `[N, L]` targets: the chosen columns, which are in use, and their slopes."""
+    """Forward selection for each of `[N, L]` targets: the columns, which are in use, and their slopes."""
     allowed = is_allowed.nonzero()[:, 0]
     count = targets.shape[1]
     chosen = allowed.new_zeros(count, most)
