@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import torch
+
 from bayes_svgd.inference.causes import (
     IMPROPER,
     UNDECLARED_BOUND,
