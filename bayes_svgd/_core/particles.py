@@ -37,7 +37,7 @@ def _check_tensor(tensor: Tensor, label: str) -> None:
     if not isinstance(tensor, Tensor):
         raise TypeError(
             f"{label} must be a tensor, got {type(tensor).__name__}. "
-            "Convert an array with torch.as_tensor; of a Posterior, pass .particles."
+            "Convert an array with torch.as_tensor; of a Posterior, pass .draws."
         )
     if not tensor.is_floating_point():
         raise TypeError(f"{label} must be floating point, got {tensor.dtype}; call .float() on it.")

@@ -19,6 +19,7 @@ UNDECLARED_BOUND = (
 PAIRS, SEGMENTS = 24, 32
 LEAST_MISMATCH = 0.2
 """In units of log density."""
+MOST_AT_BOUNDS = 0.001
 
 
 class FaultyPotentialError(ArithmeticError):
@@ -28,6 +29,17 @@ class FaultyPotentialError(ArithmeticError):
 def check_in_range(x: Tensor, dtype: torch.dtype) -> None:
     if not x.abs().max() < min(magnitude_limit(dtype) / 100, 1e50):
         raise FaultyPotentialError(f"the particles ran off towards infinity. {IMPROPER}")
+
+
+def check_off_bounds(density: Density, draws: Tensor) -> None:
+    """Raise if draws reach where a constraint's map rounds to its bound: the mass beyond is lost."""
+    for name, share in density.shares_at_bounds(draws).items():
+        if share > MOST_AT_BOUNDS:
+            raise FaultyPotentialError(
+                f"{share:.1%} of the draws of {name} lie closer to a bound than {density.start.dtype} can "
+                "resolve, and the mass beyond them is lost. Write the potential in the logit or the log of "
+                f"that parameter{', or use float64' if density.start.dtype == torch.float32 else ''}."
+            )
 
 
 def check_gradient(density: Density, x: Tensor, values: Tensor) -> None:
@@ -75,11 +87,11 @@ def likely_causes(
     causes = []
     x, dtype = in_double(x), density.start.dtype
     has_grown = bool(x.std(0).max() > 1e4 * max(1.0, float(density.start.abs().max())))
+    if density.refusals > 0.002 * density.evaluations:
+        causes.append(UNDECLARED_BOUND)
     # Early on, a small spread only shows a narrow start.
     if spread_from_gradients(x, in_double(gradients)) < (0.05 if has_settled else 0) or has_grown:
         causes.append(IMPROPER)  # nothing pulls the particles together
-    if density.refusals > 0.002 * density.evaluations:
-        causes.append(UNDECLARED_BOUND)
     if _rounding(density, values) > 0.25:
         causes.append(
             f"The potential is about {float(values.median()):.2g}, too large for {density.value_dtype} to "

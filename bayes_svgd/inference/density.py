@@ -101,6 +101,18 @@ class Density:
         probes = flatten(self.constrain(self.start.new_tensor([[0.3], [0.7]]).expand(2, self.start.shape[1])))
         return probes[0] == probes[1]
 
+    def shares_at_bounds(self, u: Tensor) -> dict[str, float]:
+        """For each constrained parameter, the share of rows so far out that it no longer follows u."""
+        free, shares = named_tensors(unflatten(u.to(self.start), self._layout)), {}
+        for name, transform in self._transforms.items():
+            rows, stuck = free[name].reshape(len(u), -1), torch.zeros_like(u[:, 0], dtype=torch.bool)
+            for end, column in (rows.max(1, keepdim=True), rows.min(1, keepdim=True)) if rows.numel() else ():
+                nearer = rows.scatter(1, column, end - end.sign() / 2).view_as(free[name])
+                is_same = (transform(nearer) == transform(free[name])).reshape(len(u), -1).all(1)
+                stuck |= (is_same & (end[:, 0].abs() > 1)).to(stuck.device)
+            shares[name] = float(stuck.float().mean())
+        return shares
+
     def _constrain(self, u: Tensor) -> tuple[Particles, Tensor | float]:
         values = named_tensors(unflatten(u, self._layout))
         log_jacobian: Tensor | float = 0.0

@@ -45,12 +45,14 @@ class Posterior:
         chains: how many chains the draws come from; 0 if none ran.
         divergences: how many of those chains' trajectories diverged.
         gradient_evaluations: of single particles, in all stages; None if unknown.
+        starts: where a run that did not converge began. One that goes on from it looks there for modes.
         method: the name of the SVGD sampler.
         history: what it recorded on its way, as equally long lists of floats.
     """
 
     # What a Posterior pickled by release 0.1.0 lacks.
     _draws: Any = None
+    starts: Any = None
     particles_from, chains, divergences = "svgd", 0, 0
     gradient_evaluations: int | None = None
 
@@ -66,6 +68,7 @@ class Posterior:
         divergences: int = 0,
         particles_from: str = "svgd",
         gradient_evaluations: int | None = None,
+        starts: Particles | None = None,
     ) -> None:
         # Any, since the caller knows which of the two forms it passed.
         self.particles: Any = _checked_copy(particles, "particles")
@@ -77,6 +80,7 @@ class Posterior:
                     "draws need the names and trailing shapes of particles, and chains= must divide their "
                     f"number; got {count_particles(self._draws)} draws and chains={chains}."
                 )
+        self.starts = None if starts is None else _checked_copy(starts, "starts")
         self.divergences = check_count("divergences", divergences, minimum=0)
         self.particles_from = one_of("particles_from", particles_from, ("svgd", "draws"))
         self.gradient_evaluations = gradient_evaluations
@@ -164,14 +168,19 @@ class Posterior:
 
     def plot_convergence(self) -> Figure:
         """Each series of `history` against the step of SVGD."""
+        if self.chains and not self.history:
+            raise ValueError("SVGD took no steps in this run. plot_trace() shows its chains.")
         verdict = "converged" if self.converged else "not converged"
-        return plots.convergence(self.history, title=f"{self.method}: {verdict}")
+        title = f"{self.method} SVGD, before the chains" if self.chains else f"{self.method}: {verdict}"
+        return plots.convergence(self.history, title=title)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NumPy archive to exactly `path`. A crash leaves the old file or the new one."""
         check_particles(self.particles)
         details = {name: getattr(self, name) for name in DETAILS} | {"converged": bool(self.converged)}
-        write_posterior(path, self.particles, self._draws, details)
+        write_posterior(
+            path, {"particles": self.particles, "draws": self._draws, "starts": self.starts}, details
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Posterior:
@@ -196,6 +205,10 @@ class Posterior:
         if not self.chains:
             raise ValueError("This Posterior has no chains to plot. sample() runs them, unless verify=False.")
         draws = self._by_chain()
+        if draws.shape[1] == 1:
+            raise ValueError(
+                "The run ended in its warm-up, so it has no paths to plot. Pass it as init to go on."
+            )
         order: list[int] = []
         if names is None:
             bulk, tail, _ = mixing(draws)

@@ -3,7 +3,7 @@
 Version 1 holds `header`, a UTF-8 JSON object as bytes, and `particles_0`, `particles_1`, ... The header has
 `format`, `version`, `names` (null for a lone tensor), `dtypes`, `converged`, `method` and `history`.
 Version 2 adds `chains`, `divergences`, `particles_from` and `gradient_evaluations` to the header and, where
-chains ran, the members `draws_0`, `draws_1`, ...
+chains ran, the members `draws_0`, `draws_1`, ... A run that did not converge has `starts_0`, ... too.
 """
 
 import io
@@ -41,8 +41,10 @@ class _VersionError(ValueError):
 
 
 def write_posterior(
-    path: str | os.PathLike[str], particles: Particles, draws: Particles | None, details: dict[str, Any]
+    path: str | os.PathLike[str], rows: dict[str, Particles | None], details: dict[str, Any]
 ) -> None:
+    kept = {kind: values for kind, values in rows.items() if values is not None}
+    particles = kept["particles"]
     tensors = named_tensors(particles)
     header = {
         "format": FORMAT,
@@ -52,8 +54,8 @@ def write_posterior(
         **details,
     }
     members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)}
-    for kind, rows in (("particles", tensors), ("draws", {} if draws is None else named_tensors(draws))):
-        for index, tensor in enumerate(rows.values()):
+    for kind, values in kept.items():
+        for index, tensor in enumerate(named_tensors(values).values()):
             # NumPy has no bfloat16; float32 holds every narrower type exactly.
             wide = torch.promote_types(tensor.dtype, torch.float32)
             members[f"{kind}_{index}"] = tensor.detach().cpu().to(wide).numpy()
@@ -70,6 +72,8 @@ def read_posterior(path: str | os.PathLike[str], build: Callable[..., _Result]) 
                 details = {name: header[name] for name in (DETAILS if header["version"] > 1 else DETAILS[:3])}
                 particles = _read_rows(archive, header, "particles")
                 draws = _read_rows(archive, header, "draws") if details.get("chains") else None
+                if "starts_0.npy" in archive.namelist():
+                    details["starts"] = _read_rows(archive, header, "starts")
             return build(particles, draws=draws, **details)
         except (_VersionError, MemoryError):
             raise

@@ -9,6 +9,7 @@ from bayes_svgd.inference.causes import (
     UNDECLARED_BOUND,
     FaultyPotentialError,
     check_gradient,
+    check_off_bounds,
     likely_causes,
 )
 from bayes_svgd.inference.chains.schedule import CHAINS
@@ -36,10 +37,13 @@ class Stages:
         self.density, self.method, self.seed, self.monitor = density, method, seed, monitor
         self.steps = steps or DEFAULT_STEPS[method]
         self.svgd: ParticleRun | None = None
+        self.starts = density.start
         self.chains = ChainStage(density, max(draws, len(density.start)), seed, monitor)
 
     def run(self, with_chains: bool, earlier: Posterior | None) -> str | None:
         """Returns the text of the warning, or None if the run converged."""
+        if earlier is not None and earlier.starts is not None:
+            self.starts = self.density.unconstrain(earlier.starts)
         try:
             problem = self._with_chains(earlier) if with_chains else self._svgd_alone()
         except StoppedError:
@@ -57,6 +61,7 @@ class Stages:
             "method": self.method,
             "history": self.svgd and self.svgd.history,
             "gradient_evaluations": density.evaluations,
+            "starts": None if converged else density.constrain(self.starts),
         }
         if by_chain is not None:
             draws = by_chain.flatten(0, 1)
@@ -75,9 +80,8 @@ class Stages:
 
     def _with_chains(self, earlier: Posterior | None) -> str | None:
         if earlier is not None and earlier.chains:
-            faults = self.chains.go_on(
-                self.density.unconstrain(earlier.draws).unflatten(0, (earlier.chains, -1))
-            )
+            draws = self.density.unconstrain(earlier.draws).unflatten(0, (earlier.chains, -1))
+            faults = self.chains.go_on(draws, self.starts[:0] if earlier.starts is None else self.starts)
         else:
             run = self._start_svgd()
             try:
@@ -87,7 +91,8 @@ class Stages:
                 # The chains need neither a full cloud nor room on all sides.
                 if run.steps == 0 and isinstance(error, DegenerateCloudError):
                     raise
-            faults = self.chains.run(run.x, torch.cat([self.density.start, run.x[::4]]))
+            faults = self.chains.run(run.x, torch.cat([self.starts, run.x[::4]]))
+        check_off_bounds(self.density, self.chains.record.x.flatten(0, 1))
         return faults and f"after {self.density.evaluations:,} gradients, {faults}. {_GO_ON} {_ADVICE}"
 
     def _svgd_alone(self) -> str | None:

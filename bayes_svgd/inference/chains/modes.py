@@ -3,23 +3,23 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Chains
-from bayes_svgd.inference.chains.scouts import are_parted, descend
+from bayes_svgd.inference.chains.scouts import are_parted, descend, log_mass_near, promising_starts
 from bayes_svgd.inference.chains.tuning import Pace
 from bayes_svgd.inference.chains.warm_up import MIXED, Window
 from bayes_svgd.inference.geometry.chart import Chart
-from bayes_svgd.inference.geometry.metric import fit_metric
+from bayes_svgd.inference.geometry.metric import Metric, fit_metric
 
 MOST_MODES = 8
-MOST_FALSE_ALARMS = 2
+MOST_FALSE_ALARMS, MOST_WEIGHINGS = 2, 12
 NEGLIGIBLE_LOG_SHARE = -12.0
 MOST_EXCESS = 10.0
-"""Of a scout's potential over the chains'. One at rest may lie d higher still, as a wide mode does."""
+"""Of a scout's potential over the chains'. One at rest may lie higher if its mode is wide enough."""
 
 
 @dataclass
@@ -35,8 +35,15 @@ class Mode:
         return self.chains.atlas.charts[0]
 
     @property
+    def metric(self) -> Metric:
+        """An affine map that whitens the mode."""
+        if not self.chart.layers:
+            return self.chart.metric
+        return fit_metric(self.window.x.flatten(0, 1), self.window.gradients.flatten(0, 1))
+
+    @property
     def ceiling(self) -> float:
-        """The potential above which another mode is unlikely to matter."""
+        """The potential above which another mode matters only if it is wider."""
         return float(self.window.values.mean(1).max()) + MOST_EXCESS
 
     def log_mass_bounds(self) -> tuple[float, float]:
@@ -64,26 +71,35 @@ def find_modes(
     """
     if not len(starts) and home.window.explored > MIXED:
         return [home], True
-    points, values, levels = _scout(home, starts, tick)
-    count, parted = len(home.chains.now.x), partial(are_parted, home.chains.density, points, values)
-    rows = values.argsort()
-    own, rows = rows[rows < count], rows[(levels[rows] < home.ceiling) | (rows < count)]
+    metric, density = home.metric, home.chains.density
+    points, values, is_at_rest, levels = _scout(home, metric, starts, tick)
+    count, parted = len(home.chains.now.x), partial(are_parted, density, points, values)
+    rows, ceiling, d = values.argsort(), home.ceiling, points.shape[1]
+    own, rows = rows[rows < count], rows[(levels[rows] < ceiling) | is_at_rest[rows] | (rows < count)]
+    weigh = cache(lambda row: log_mass_near(density, points[row], values[row], metric, home.chains.generator))
     modes = []
     if home.window.explored > MIXED or not parted(own, own[:1]).any():
         modes, rows = [home], rows[rows >= count]
         scaled = (points - points[own[0]]) / home.window.x.flatten(0, 1).std(0).clamp_min(1e-100)
         rows = rows[parted(rows, own[torch.cdist(scaled[rows], scaled[own]).argmin(1)])]
-    false_alarms = 0
+    false_alarms = weighings = 0
     while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS:
         is_elsewhere = parted(rows, rows[:1])
         members, rows = rows[~is_elsewhere], rows[is_elsewhere]
+        if modes and levels[members[0]] >= ceiling:
+            # A warm-up costs thousands of gradients, and a rough mass a few dozen.
+            if (weighings := weighings + 1) > MOST_WEIGHINGS:
+                break
+            if not weigh(int(members[0])) > weigh(int(values.argmin())) + NEGLIGIBLE_LOG_SHARE - d / 5:
+                continue
         for found in warm_up(points[members]):
             if any(mode.holds(found) and found.holds(mode) for mode in modes):
                 false_alarms += 1
                 break
         else:
             modes.append(found)
-            rows = rows[levels[rows] < found.ceiling]
+            ceiling = min(ceiling, found.ceiling)
+            rows = rows[(levels[rows] < ceiling) | is_at_rest[rows]]
     are_all = len(modes) < MOST_MODES or not len(rows)
     if len(modes) > 1:
         lower, upper = zip(*(mode.log_mass_bounds() for mode in modes), strict=True)
@@ -92,12 +108,17 @@ def find_modes(
     return modes, are_all
 
 
-def _scout(home: Mode, starts: Tensor, tick: Callable[[], object]) -> tuple[Tensor, Tensor, Tensor]:
-    """Descend from the chains, then from `starts`: the ends, F there, and what to hold against a ceiling."""
+def _scout(home: Mode, metric: Metric, starts: Tensor, tick: Callable[[], object]) -> tuple[Tensor, ...]:
+    """Descend from the chains, then from `starts` and the region that they span.
+
+    Returns the ends, F there, which are at rest, and what to hold against a ceiling.
+    """
     chart, window = home.chart, home.window
     draws, d = window.x.flatten(0, 1), window.x.shape[2]
-    metric = fit_metric(draws, window.gradients.flatten(0, 1)) if chart.layers else chart.metric
     reach = torch.maximum(torch.cat([starts, draws[:2]]).std(0), draws.std(0)).clamp_min(1e-300)
+    if len(starts):
+        more = promising_starts(home.chains.density, starts, metric, home.chains.generator)
+        starts = torch.cat([starts, more])
     floor = float(window.values.median()) - 0.7 * d - MOST_EXCESS  # a normal's mode lies d / 2 below
     points, values, is_at_rest = descend(
         home.chains.density,
@@ -111,4 +132,5 @@ def _scout(home: Mode, starts: Tensor, tick: Callable[[], object]) -> tuple[Tens
     # Down the neck of a funnel F falls without end, but there is ever less room, which the chart knows.
     volumes, usual = (chart.forward(chart.inverse(x))[1] for x in (points, draws))
     is_in_neck = volumes < usual.quantile(0.01)
-    return points, values, (values - d).where(is_at_rest, values.masked_fill(is_in_neck, math.inf))
+    levels = (values - d).where(is_at_rest, values.masked_fill(is_in_neck, math.inf))
+    return points, values, is_at_rest & values.isfinite(), levels

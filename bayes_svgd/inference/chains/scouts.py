@@ -1,17 +1,46 @@
 """The search for separate modes: descend from many points, and group the ends that no barrier parts."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from bayes_svgd.inference.density import Density
-from bayes_svgd.inference.geometry.metric import Metric
+from bayes_svgd.inference.geometry.metric import Metric, fit_metric
 
 DESCENT_STEPS = 30
+SCREENED, CHOSEN = 4, 16
+"""Fresh points for each start, and how many of them all become scouts."""
+MOST_PROBES = 128
 LEAST_BARRIER = 2.0
 """Chains cross lower ones by themselves."""
 _SHARES = (0.15, 0.35, 0.5, 0.65, 0.85)
+
+
+def promising_starts(density: Density, starts: Tensor, home: Metric, generator: torch.Generator) -> Tensor:
+    """Fresh points within the range of `starts`, from which the way down leads least towards `home`.
+
+    A narrow mode has a small basin, which all the starts may miss. Half the points are drawn as the starts
+    are spread, and half about the image of home through their centre.
+    """
+    centre = starts.mean(0)
+    noise = starts.new_empty(2, SCREENED // 2 * len(starts), len(centre)).normal_(generator=generator)
+    near, far = noise * starts.std(0, correction=0)
+    far = centre - home.centre + far * torch.empty_like(far[:, :1]).uniform_(generator=generator)
+    points = (centre + torch.cat([near, far])).clamp(starts.amin(0), starts.amax(0))
+    values, gradients = map(torch.cat, zip(*map(density.in_double, points.split(len(starts))), strict=True))
+    homeward = torch.cosine_similarity(home.inverse(points), home.pull(gradients), eps=1e-300)
+    return points[homeward.masked_fill(values.isinf(), math.inf).argsort()[:CHOSEN]]
+
+
+def log_mass_near(
+    density: Density, point: Tensor, value: Tensor, metric: Metric, generator: torch.Generator
+) -> float:
+    """Laplace's approximation at a resting scout, up to a constant, from gradients about it."""
+    z = point.new_empty(min(2 * len(point) + 8, MOST_PROBES), len(point)).normal_(generator=generator)
+    probes = point + (metric.forward(z) - metric.centre) / 2
+    return float(fit_metric(probes, density.in_double(probes)[1]).log_volume - value)
 
 
 def descend(

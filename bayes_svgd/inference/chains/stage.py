@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import in_double
-from bayes_svgd.inference.causes import check_gradient, check_in_range
+from bayes_svgd.inference.causes import FaultyPotentialError, check_gradient, check_in_range
 from bayes_svgd.inference.chains.hamiltonian import Chains
 from bayes_svgd.inference.chains.modes import MOST_MODES, Mode, find_modes
 from bayes_svgd.inference.chains.record import Record
@@ -49,25 +49,25 @@ class ChainStage:
         *_, home = self._warm_up(in_double(particles))
         return self._finish(home, starts)
 
-    def go_on(self, draws: Tensor) -> str | None:
+    def go_on(self, draws: Tensor, starts: Tensor) -> str | None:
         """From `[chains, length, d]` earlier draws, which give the first chart if they suit this target."""
         x = in_double(draws[:, :: math.ceil(draws.shape[1] / 32)])
         values, gradients = (
             torch.stack(part, 1) for part in zip(*map(self.density.in_double, x.unbind(1)), strict=True)
         )
-        starts = x[:, -4:].flatten(0, 1)
+        latest, starts = x[:, -4:].flatten(0, 1), in_double(starts)
         if min(x.shape[:2]) < 8 or not values.isfinite().all():
-            return self.run(starts, starts)
+            return self.run(latest, torch.cat([starts, latest]))
         chart = fit_chart(x, gradients)
         if not chart.is_balanced(x.flatten(0, 1), gradients.flatten(0, 1)):
-            return self.run(starts, starts)
+            return self.run(latest, torch.cat([starts, latest]))
         chains, pace = self._new_chains(x[:, -1], chart), Pace(x.shape[2] ** -0.25, 4.0)
         check_gradient(self.density, chains.now.x, chains.now.values)
         window = Window.record(chains, TUNING, Tuner(chains, pace, x.flatten(0, 1)).advance, self._tick)
         # A mode that no chain holds now would show as draws far out in the chart.
         points = x.flatten(0, 1)
         is_remote = chart.inverse(points).square().sum(1) > 2 * points.shape[1] + 40
-        return self._finish(Mode(chains, pace, window), points[is_remote])
+        return self._finish(Mode(chains, pace, window), torch.cat([starts, points[is_remote]]))
 
     def draws(self) -> Tensor | None:
         """`[chains, length, d]` in the potential's dtype; None before the first is kept."""
@@ -96,7 +96,10 @@ class ChainStage:
         self._tune(chains, modes[0].pace, torch.cat([mode.window.x.flatten(0, 1) for mode in modes]))
         faults = self._draw(chains, modes[0].pace, home.window.values.numel()).faults
         if not are_all:
-            faults.append(f"there are more than {MOST_MODES} separate modes, too many to weigh")
+            raise FaultyPotentialError(
+                f"there are more than {MOST_MODES} separate modes, too many to weigh. Remove the symmetry: "
+                "order the components of a mixture, or fix a sign."
+            )
         return "; ".join(faults) or None
 
     def _draw(self, chains: Chains, pace: Pace, fitted_on: int) -> Verdict:
