@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from bayes_svgd._core.arguments import check_count, check_level
 from bayes_svgd.models.likelihoods import ClassLikelihood, Likelihood
+from bayes_svgd.models.observed import Given, Observed, check_targets, observe
 from bayes_svgd.models.prediction import Prediction, concatenate
 from bayes_svgd.models.selection import Selection, as_index, at_least_float32
 
@@ -28,22 +29,45 @@ class ParticleModel(nn.Module):
         self.num_data = None if num_data is None else check_count("num_data", num_data)
         self.likelihood: Likelihood | None = None
 
-    def forward(self, inputs: Any, particles: Selection = None, *, targets: Tensor | None = None) -> Any:
+    def forward(
+        self,
+        inputs: Any,
+        particles: Selection = None,
+        *,
+        targets: Tensor | None = None,
+        weights: Tensor | None = None,
+        given: Given = None,
+    ) -> Any:
         """The outputs `[m, rows, ...]`; or, given `targets`, the potential `[m]`.
 
         Wrappers such as DistributedDataParallel and torch.compile act on `forward` alone, so call them
         with `targets=` in place of `potential`.
         """
         index = as_index(particles)
-        if targets is None:
-            return self._outputs(inputs, index)
-        _check_targets(targets)
-        return self._potential(inputs, targets, index)
+        if targets is not None:
+            return self._potential(inputs, observe(targets, weights, given), index)
+        if weights is not None or given is not None:
+            raise ValueError("weights= and given= belong to the potential, so they need targets= too.")
+        return self._outputs(inputs, index)
 
-    def potential(self, inputs: Any, targets: Tensor, particles: Selection = None) -> Tensor:
-        """F = -log prior - (num_data / rows) sum of log p(target | input), up to a constant; `[m]`."""
-        _check_targets(targets)
-        return self(inputs, particles, targets=targets)
+    def potential(
+        self,
+        inputs: Any,
+        targets: Tensor,
+        particles: Selection = None,
+        *,
+        weights: Tensor | None = None,
+        given: Given = None,
+    ) -> Tensor:
+        """F = -log prior - (num_data / rows) sum of weight x log p(target | input), up to a constant; `[m]`.
+
+        Args:
+            weights: `[rows]`, at least 0. A row of weight 2 counts as two copies of it. They are not
+                normalised, and `num_data` still counts rows.
+            given: other known values of each row, which the likelihood takes as keywords.
+        """
+        check_targets(targets)
+        return self(inputs, particles, targets=targets, weights=weights, given=given)
 
     def predict(
         self, inputs: Any, particles: Selection = None, *, level: float = 0.9, block_rows: int | None = None
@@ -119,7 +143,7 @@ class ParticleModel(nn.Module):
     def _outputs(self, inputs: Any, particles: slice | Tensor | None) -> Any:
         raise NotImplementedError
 
-    def _potential(self, inputs: Any, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
+    def _potential(self, inputs: Any, observed: Observed, particles: slice | Tensor | None) -> Tensor:
         raise NotImplementedError
 
     def _default_block_rows(self) -> int:
@@ -209,15 +233,8 @@ def count_rows(inputs: Any) -> int:
 
 
 def _check_paired(inputs: Any, targets: Tensor) -> None:
-    _check_targets(targets)
+    check_targets(targets)
     if len(targets) != count_rows(inputs):
         raise ValueError(
             f"Got {count_rows(inputs)} input rows but {len(targets)} targets; pass one for each."
         )
-
-
-def _check_targets(targets: Tensor) -> None:
-    if not isinstance(targets, Tensor):
-        raise TypeError(f"targets must be a tensor, got {type(targets).__name__}. Use torch.as_tensor.")
-    if targets.dim() == 0 or targets.shape[0] == 0:
-        raise ValueError(f"targets need at least one row, got shape {list(targets.shape)}.")

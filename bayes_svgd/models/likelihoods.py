@@ -15,9 +15,11 @@ from bayes_svgd.models.selection import Selection
 class Likelihood(nn.Module):
     """Base class. A subclass needs only `log_prob`; the model scales the minibatch to the data set."""
 
-    def forward(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
+    def forward(
+        self, outputs: Tensor, targets: Tensor, particles: Selection = None, **given: Tensor
+    ) -> Tensor:
         """`log_prob`, with its shape checked."""
-        log_probs = self.log_prob(outputs, targets, particles)
+        log_probs = self.log_prob(outputs, targets, particles, **given)
         check_shape(self, "log_prob", log_probs, (outputs.shape[0], targets.shape[0]))
         return log_probs
 

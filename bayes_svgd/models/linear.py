@@ -8,6 +8,7 @@ from bayes_svgd._core.arguments import check_count, check_positive
 from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.models.closed_form import is_traced
 from bayes_svgd.models.likelihoods import GaussianLikelihood, Likelihood
+from bayes_svgd.models.observed import Observed
 from bayes_svgd.models.selection import at_least_float32, take
 
 _OUTPUTS_PER_BLOCK = 2**18  # a block's temporaries stay in cache
@@ -75,38 +76,40 @@ class LinearModel(ParticleModel):
         self._check_inputs(inputs)
         return self._linear(take(self.theta, particles), inputs)
 
-    def _potential(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
-        self._check_minibatch(inputs, targets)
-        return self._formula(take(self.theta, particles), inputs, targets, particles)
+    def _potential(self, inputs: Tensor, observed: Observed, particles: slice | Tensor | None) -> Tensor:
+        self._check_minibatch(inputs, observed.targets)
+        return self._formula(take(self.theta, particles), inputs, observed, particles)
 
     def _formula(
-        self, theta: Tensor, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None
+        self, theta: Tensor, inputs: Tensor, observed: Observed, particles: slice | Tensor | None
     ) -> Tensor:
         """The potential in plain differentiable operations."""
         likelihood = self._require_likelihood()
 
-        def fit(x: Tensor, y: Tensor) -> Tensor:
-            return likelihood(at_least_float32(self._linear(theta, x)), y.flatten(), particles).sum(1)
+        def fit(x: Tensor, seen: Observed) -> Tensor:
+            outputs = at_least_float32(self._linear(theta, x))
+            return seen.weigh(likelihood(outputs, seen.targets.flatten(), particles, **seen.given)).sum(1)
 
-        blocks = self._blocks(inputs, targets)
+        blocks = self._blocks(inputs, observed)
         if len(blocks) > 1 and not is_traced():  # recompute in backward, so that no [m, rows] array is kept
             fits = [checkpoint(fit, *block, use_reentrant=False) for block in blocks]
         else:
-            fits = [fit(inputs, targets)]
+            fits = [fit(inputs, observed)]
         coefficients, log_alpha = at_least_float32(theta[:, :-1]), at_least_float32(theta[:, -1])
         energy = log_alpha.exp() * (self.prior_rate + coefficients.square().sum(1) / 2)
         prior = energy - self._power_of_alpha(theta) * log_alpha + likelihood.hyperprior(particles)
-        return prior - self._minibatch_scale(targets) * torch.stack(fits).sum(0)
+        return prior - self._minibatch_scale(observed.targets) * torch.stack(fits).sum(0)
 
     def _power_of_alpha(self, theta: Tensor) -> float:
         """shape - 1 from the Gamma, 1 from the Jacobian of log alpha, and 1/2 from each coefficient."""
         return self.prior_shape + (theta.shape[1] - 1) / 2
 
-    def _blocks(self, inputs: Tensor, targets: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def _blocks(self, inputs: Tensor, observed: Observed) -> list[tuple[Tensor, Observed]]:
         size = self._default_block_rows()
         if inputs.shape[0] <= size:
-            return [(inputs, targets)]
-        return list(zip(inputs.split(size), targets.split(size), strict=True))
+            return [(inputs, observed)]
+        starts = range(0, inputs.shape[0], size)
+        return [(inputs[start : start + size], observed[start : start + size]) for start in starts]
 
     def _default_block_rows(self) -> int:
         return max(512, _OUTPUTS_PER_BLOCK // (self.num_particles * self._num_outputs))

@@ -16,6 +16,7 @@ from bayes_svgd.models.checks import check_shape
 from bayes_svgd.models.initialise import jittered, redrawn
 from bayes_svgd.models.layout import Layout, fetch
 from bayes_svgd.models.likelihoods import Likelihood
+from bayes_svgd.models.observed import Observed
 from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
 from bayes_svgd.models.runner import Runner, State, count_particles
 from bayes_svgd.models.selection import Selection, as_index, take
@@ -142,11 +143,11 @@ class ParticleModule(ParticleModel):
     def _outputs(self, inputs: Any, particles: slice | Tensor | None) -> Any:
         return self._call(self._rows(self._layout.parameters, particles), inputs, particles)
 
-    def _potential(self, inputs: Any, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
-        likelihood, scale = self._require_likelihood(), self._minibatch_scale(targets)
+    def _potential(self, inputs: Any, observed: Observed, particles: slice | Tensor | None) -> Tensor:
+        likelihood, scale = self._require_likelihood(), self._minibatch_scale(observed.targets)
         parameters = self._rows(self._layout.parameters, particles)
         outputs = self._for_likelihood(self._call(parameters, inputs, particles))
-        log_probs = likelihood(outputs, targets, particles)
+        log_probs = observed.weigh(likelihood(outputs, observed.targets, particles, **observed.given))
         prior = self.prior.potential(parameters, particles)
         check_shape(self.prior, "potential", prior, (len(outputs),))
         return prior + likelihood.hyperprior(particles) - scale * log_probs.sum(1)
