@@ -32,12 +32,14 @@ if TYPE_CHECKING:
         VPSVGD,
         NoisySVGD,
         NonFiniteError,
+        Transport,
         WhitenedSVGD,
         gb_budget,
         paper_step_size,
         uniform_ball,
         vp_budget,
     )
+    from bayes_svgd.training import train
 
 __all__ = [
     "GBSVGD",
@@ -66,6 +68,7 @@ __all__ = [
     "Prior",
     "SVGDClassifier",
     "SVGDRegressor",
+    "Transport",
     "WhitenedSVGD",
     "expected_calibration_error",
     "gb_budget",
@@ -74,6 +77,7 @@ __all__ = [
     "paper_step_size",
     "sample",
     "spread",
+    "train",
     "uniform_ball",
     "vp_budget",
 ]
@@ -88,7 +92,7 @@ if not TYPE_CHECKING:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         # Lightest first: only the last of these imports scikit-learn.
-        layers = ("kernels", "optim", "models", "diagnostics", "inference", "estimators")
+        layers = ("kernels", "optim", "models", "diagnostics", "inference", "training", "estimators")
         modules = (importlib.import_module(f"{__name__}.{layer}") for layer in layers)
         globals()[name] = getattr(next(module for module in modules if name in module.__all__), name)
         return globals()[name]

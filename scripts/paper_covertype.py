@@ -31,7 +31,7 @@ class CovertypeConfig(RaceConfig):
 
 
 def setup(fitted: Rows, judged: Rows, minibatch: int, count: int, seed: int) -> Problem:
-    inputs, targets = fitted
+    inputs = fitted[0]
     model = bs.BayesianLogisticRegression(inputs.shape[1], count, len(inputs))
 
     @torch.no_grad()
@@ -40,7 +40,7 @@ def setup(fitted: Rows, judged: Rows, minibatch: int, count: int, seed: int) -> 
         judge.theta.copy_(particles)
         return float((judge.predict_proba(judged[0]).argmax(1) == judged[1]).double().mean())
 
-    return Problem(model.theta, model.potential, BatchLoader(inputs, targets, minibatch, seed), accuracy)
+    return Problem(model.theta, model, BatchLoader(fitted, minibatch, seed), accuracy)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

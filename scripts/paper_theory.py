@@ -22,7 +22,7 @@ import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
 from bayes_svgd.cli.config import ConfigError, option, parse_config, to_yaml
 from bayes_svgd.diagnostics import plots
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.archive import write_text
 from bayes_svgd.training.samplers import new_sampler, rows_needed
 
@@ -138,7 +138,7 @@ def run_once(config: TheoryConfig, point: Point, constant: float, seed: int) -> 
         (snapshots[state.step],) = optimizer.particles()
 
     try:
-        train(
+        run_loop(
             shared.on_batch(potential, rows),
             optimizer,
             None,

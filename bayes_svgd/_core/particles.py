@@ -7,6 +7,8 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.devices import has_float64
+
 Particles = Tensor | Mapping[str, Tensor]
 
 
@@ -81,4 +83,4 @@ def column_names(particles: Particles) -> list[str]:
 def in_double(tensor: Tensor) -> Tensor:
     """A detached float64 view or copy; on the CPU if the device has no float64."""
     tensor = tensor.detach()
-    return (tensor.cpu() if tensor.device.type == "mps" else tensor).double()
+    return (tensor if has_float64(tensor.device) else tensor.cpu()).double()

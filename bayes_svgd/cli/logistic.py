@@ -14,7 +14,7 @@ from bayes_svgd.datasets.breast_cancer import load_breast_cancer
 from bayes_svgd.datasets.covertype import load_covertype
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.ranks import Ranks
 from bayes_svgd.training.replica import Recipe, Replica, new_model
 from bayes_svgd.training.run_folder import RunFolder
@@ -128,8 +128,8 @@ def _train(
         "curve": curve,
     }
     with folder.checkpoint(config.checkpoint_every, ranks).resuming(parts, config.steps) as (state, saving):
-        return train(
-            replica.potential,
+        return run_loop(
+            replica.target,
             replica.optimizer,
             replica.batches,
             config.steps,

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from bayes_svgd._core.archive import RunError
 from bayes_svgd.cli.config import (
     ConfigError,
     Parser,
@@ -19,7 +20,6 @@ from bayes_svgd.cli.config import (
     to_yaml,
 )
 from bayes_svgd.cli.presets import DEMO, PresetConfig, build_preset_config
-from bayes_svgd.training.archive import RunError
 from bayes_svgd.training.ranks import Ranks, join_ranks
 from bayes_svgd.training.run_folder import MANIFEST, Manifest, RunFolder, is_vacant, read_manifest
 from bayes_svgd.training.threads import torch_threads

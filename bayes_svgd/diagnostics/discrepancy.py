@@ -149,6 +149,10 @@ def _report(square: float, statistic: Statistic, squared: bool) -> float:
 def _checked_kernel(kernel: Kernel) -> Kernel:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"kernel must be a Kernel instance such as IMQ(1.0) or RBF(), got {kernel!r}.")
+    if kernel.per_coordinate:
+        raise ValueError(
+            f"{kernel!r} sees marginals only, so it measures no discrepancy. Drop per_coordinate."
+        )
     return kernel
 
 

@@ -18,7 +18,7 @@ from bayes_svgd.inference.first_stage import has_arrived
 from bayes_svgd.inference.monitor import Monitor
 from bayes_svgd.inference.representatives import stand_ins
 from bayes_svgd.kernels import RBF
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.phases import PhasedBatches
 from bayes_svgd.training.samplers import new_sampler
@@ -113,7 +113,7 @@ class Fit:
         return converged
 
     def _train(self, last_step: int, look: Any = None, until: Callable[[], bool] = lambda: False) -> None:
-        train(
+        run_loop(
             self._potential,
             self.optimizer,
             self.batches,

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from sklearn.utils.validation import check_is_fitted
 
+from bayes_svgd._core.archive import RunError, check_format
 from bayes_svgd.estimators.classifier import SVGDClassifier
 from bayes_svgd.estimators.coordinates import Standardizer
 from bayes_svgd.estimators.regressor import SVGDRegressor
 from bayes_svgd.tables.preprocessing import Preprocessor
-from bayes_svgd.training.archive import RunError, check_format
 
 FORMAT = "bayes_svgd.estimator"
 VERSION = 1

@@ -9,10 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from bayes_svgd.kernels.distances import squared_distances
+from bayes_svgd.kernels.distances import squared_distances_on_device
 
 RULES = ("median", "median_log")
 MEDIAN_POINTS = 128
+_PAIR_ELEMENTS = 1 << 22
 
 
 def checked_bandwidth(bandwidth: object) -> float | str:
@@ -36,17 +37,6 @@ def median_subset(count: int) -> NDArray[np.int64]:
     if count <= MEDIAN_POINTS:
         return np.arange(count, dtype=np.int64)
     return np.arange(MEDIAN_POINTS, dtype=np.int64) * (count - 1) // (MEDIAN_POINTS - 1)
-
-
-def middle_squared_distances(points: Tensor) -> tuple[float, float]:
-    """The two middle values of r^2 over distinct pairs (the same one twice for an odd count)."""
-    if len(points) < 2:
-        return 0.0, 0.0
-    points = points[torch.from_numpy(median_subset(len(points))).to(points.device)]
-    rows, columns = torch.triu_indices(len(points), len(points), 1, device=points.device)
-    pairs = squared_distances(points, points)[rows, columns]
-    # torch.median gives the lower middle value; that of the negatives gives the upper.
-    return pairs.median().item(), -pairs.neg().median().item()
 
 
 class BandwidthRule(NamedTuple):
@@ -74,3 +64,27 @@ def median_bandwidth(middle: tuple[float, float], rule: BandwidthRule) -> float:
     if not high > rule.smallest:
         return 1.0
     return (low + high if rule.squared else math.sqrt(low) + math.sqrt(high)) / 2 / rule.divisor
+
+
+def bandwidth_on_device(points: Tensor, rule: BandwidthRule, per_coordinate: bool) -> Tensor:
+    """h for `[m, d]` points, as a tensor that the host need not wait for: a scalar, or `[d]`."""
+    count = len(points)
+    if rule.fixed or count < 2:
+        h = min(rule.fixed or 1.0, torch.finfo(points.dtype).max)
+        return points.new_full(points.shape[1:] if per_coordinate else (), h)
+    if count > MEDIAN_POINTS:
+        points = points[
+            torch.arange(MEDIAN_POINTS, device=points.device) * (count - 1) // (MEDIAN_POINTS - 1)
+        ]
+    rows, columns = torch.triu_indices(len(points), len(points), 1, device=points.device)
+    # torch.median gives the lower middle value; that of the negatives gives the upper.
+    if per_coordinate:
+        windows = points.T.split(_PAIR_ELEMENTS // len(rows))
+        gaps = ((window[:, rows] - window[:, columns]).square_() for window in windows)
+        middle = torch.cat([torch.stack([g.median(1).values, -g.neg_().median(1).values]) for g in gaps], 1)
+    else:
+        pairs = squared_distances_on_device(points, points)[rows, columns]
+        middle = torch.stack([pairs.median(), -pairs.neg().median()])
+    return ((middle if rule.squared else middle.sqrt()).mean(0) / rule.divisor).where(
+        middle[1] > rule.smallest, 1
+    )

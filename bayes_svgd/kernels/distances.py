@@ -1,11 +1,15 @@
-"""Pairwise squared distances: one matmul, with exact differences where that would cancel."""
+"""Pairwise squared distances by matrix products, and two ways to keep those from cancelling."""
 
+import math
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.devices import widest_dtype
+
 _DIFFERENCE_ELEMENTS = 1 << 20
+_WINDOW_ELEMENTS = 1 << 22
 
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -18,28 +22,58 @@ def near_ratio(dtype: torch.dtype) -> float:
     return 1e-4 if dtype == torch.float64 else 1e-2
 
 
-def pair_chunks(pairs: Tensor, width: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """Split `[p, 2]` index pairs into (rows, columns) whose differences take bounded memory."""
-    if len(pairs):
-        for chunk in pairs.split(max(1, _DIFFERENCE_ELEMENTS // max(1, width))):
-            yield chunk[:, 0], chunk[:, 1]
-
-
-def distances_and_near_pairs(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """|x_i - y_j|^2 as `[n, m]`, and the `[p, 2]` pairs that needed an exact difference.
-
-    The centre comes from `y` alone, so no row of `x` affects another, not even by rounding.
-    """
+def squared_distances(x: Tensor, y: Tensor) -> Tensor:
+    """|x_i - y_j|^2 for `[n, d]` and `[m, d]`, as `[n, m]`. Near pairs come from their exact differences."""
     centre = y.mean(0)
     x_centred, y_centred = x - centre, y - centre
     scale = x_centred.square().sum(1, keepdim=True) + y_centred.square().sum(1)
     sq_dist = torch.addmm(scale, x_centred, y_centred.T, alpha=-2)
     near = (sq_dist <= scale.mul_(near_ratio(x.dtype))).nonzero()
-    for rows, columns in pair_chunks(near, x.shape[1]):
+    for pairs in near.split(max(1, _DIFFERENCE_ELEMENTS // max(1, x.shape[1]))) if len(near) else ():
+        rows, columns = pairs.unbind(1)
         sq_dist[rows, columns] = (x[rows] - y[columns]).square().sum(1)
-    return sq_dist, near
+    return sq_dist
 
 
-def squared_distances(x: Tensor, y: Tensor) -> Tensor:
-    """|x_i - y_j|^2 for `[n, d]` and `[m, d]`, as `[n, m]`; exactly 0 for equal rows."""
-    return distances_and_near_pairs(x, y)[0]
+def centred_windows(x: Tensor, y: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Some columns at a time of x and y, less a point amid y, in the device's widest dtype.
+
+    The point and the windows come from `y` alone, so no row of `x` affects another, not even by rounding.
+    """
+    width = max(1, _WINDOW_ELEMENTS // len(y))
+    for first in range(0, max(1, x.shape[1]), width):
+        window = slice(first, first + width)
+        wide_x, wide_y = (rows[:, window].to(widest_dtype(x.device)) for rows in (x, y))
+        # The median of three: a mean would follow one outlier far from all the others.
+        a, b, c = wide_y[0], wide_y[len(y) // 2], wide_y[-1]
+        centre = c.clamp(a.minimum(b), a.maximum(b))
+        yield window, wide_x - centre, wide_y - centre
+
+
+def squared_distances_on_device(x: Tensor, y: Tensor) -> Tensor:
+    """The same without looking for near pairs, for which the host would have to wait.
+
+    The products get more digits than the points have. Only pairs that even those cannot part count as equal.
+    """
+    parts = (_by_products(wide_x, wide_y, x.dtype) for _, wide_x, wide_y in centred_windows(x, y))
+    return sum(parts, next(parts))
+
+
+def _by_products(x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    info, x_norms = torch.finfo(x.dtype), x.square().sum(1, keepdim=True)
+    if x.dtype != dtype:
+        sq_dist, rounded = torch.addmm(y.square().sum(1), x, y.T, alpha=-2).add_(x_norms), x_norms
+    else:
+        # No wider dtype: split each number into a high part, on a grid so coarse that its products are
+        # exact, and a small rest.
+        size = torch.linalg.vector_norm(y, dim=1).amax().clamp_min(info.tiny**0.5)
+        grid = size.log2_().ceil_().add_(math.ceil(math.log2(info.eps) / 2) + 2).exp2_()
+        x_high, y_high = ((rows / grid).round_().mul_(grid) for rows in (x, y))
+        x_low, y_low = x - x_high, y - y_high
+        high = x_high.square().sum(1, keepdim=True) + y_high.square().sum(1)
+        rest = (x_low * (x + x_high)).sum(1, keepdim=True) + (y_low * (y + y_high)).sum(1)
+        rest.addmm_(x_high, y_low.T, alpha=-2).addmm_(x_low, y.T, alpha=-2)
+        sq_dist = high.addmm_(x_high, y_high.T, alpha=-2).add_(rest)
+        rounded = x_norms.sqrt() * torch.linalg.vector_norm(x_low, dim=1, keepdim=True)
+    noise = rounded * (info.eps * (8 + x.shape[1] ** 0.5))
+    return sq_dist.masked_fill_(sq_dist <= noise, 0).to(dtype)

@@ -17,7 +17,8 @@ from bayes_svgd.optim.distributed import Shard, seed_of_first_rank
 from bayes_svgd.optim.lean import LeanOptimizer
 from bayes_svgd.stein.sources import RowNumbers, Sources
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+"""Version 2 adds the seed and, with `record=True`, the record."""
 CHECKED_STEPS = 3
 """How many steps after the first look for a reused batch; looking costs a pass over all gradients."""
 
@@ -108,7 +109,7 @@ class Sampler(LeanOptimizer):
         # A copy, so that writing to it cannot change the step.
         index = torch.from_numpy(rows.copy())
         first = self._tensors()[0]
-        return index if first.is_cpu else index.to(first.device)
+        return index if first.is_cpu else index.to(first.device, non_blocking=True)
 
     @property
     def num_sources(self) -> int:
@@ -138,7 +139,8 @@ class Sampler(LeanOptimizer):
         moving, sources = self._collect()
         if not moving:
             return
-        if 1 <= self._steps_taken <= CHECKED_STEPS and len(sources.rows) < self._num_rows and not self._shard:
+        is_checked = self._check_finite and 1 <= self._steps_taken <= CHECKED_STEPS
+        if is_checked and len(sources.rows) < self._num_rows and not self._shard:
             checks.warn_if_batch_is_stale(sources.gradients, sources.rows)
         snapshots = {}
         if self._steps_taken == self._output_step:
@@ -175,6 +177,15 @@ class Sampler(LeanOptimizer):
             self._seed = seed_of_first_rank(self._seed, self._tensors()[0].device, group)
             self._seed_needs_sync = False
         return int(np.random.SeedSequence([self._seed, *purpose.encode()]).generate_state(1)[0])
+
+    def _data_stream(self) -> tuple[int, int]:
+        """The seed of `train`'s minibatches, and how many of them have been served."""
+        # Only ranks that share particles need the same batches. Others may be training alone.
+        seed = self._stream_seed("data") if self._shard else self._seed + 1
+        return seed, self._steps_taken
+
+    def _reserve(self, steps: int) -> None:
+        """Raise now if so many more steps are bound to fail."""
 
     def _tensors(self) -> list[Tensor]:
         return [tensor for group in self.param_groups for tensor in group["params"]]
@@ -249,6 +260,7 @@ class Sampler(LeanOptimizer):
         saved["sampler"] = {
             "version": STATE_VERSION,
             "settings": self._identity(),
+            "seed": self._seed,
             "steps_taken": self._steps_taken,
             "output_step": self._output_step,
             "schedule": self._schedule.state_dict(),
@@ -278,6 +290,7 @@ class Sampler(LeanOptimizer):
         for key, tensor in zip(keys, tensors, strict=True):
             if key in state_dict["state"]:
                 self.state[tensor] = _copied(state_dict["state"][key], tensor.device)
+        self._seed = own.get("seed", self._seed)
         self._shared = _copied(own["shared"], tensors[0].device)
         self._schedule, self._steps_taken, self._output_step = (
             schedule,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from bayes_svgd.stein.sources import RowNumbers
 
@@ -22,6 +23,10 @@ class AllRows:
     def advance(self) -> None:
         """Go on to the next step's rows."""
 
+    def take(self, steps: int) -> tuple[RowNumbers, NDArray[np.float64]]:
+        """`rows` and `weights` of the coming steps, `[steps, K]`, and go on past them. Weight 0 pads a step."""
+        return np.tile(self.rows, (steps, 1)), np.tile(self.weights, (steps, 1))
+
     def state_dict(self) -> dict[str, Any]:
         return {}
 
@@ -39,6 +44,11 @@ class ConsecutiveRows(AllRows):
 
     def advance(self) -> None:
         self.load_state_dict({"start": self.start + self.size})
+
+    def take(self, steps: int) -> tuple[RowNumbers, NDArray[np.float64]]:
+        rows = np.arange(self.start, self.start + steps * self.size, dtype=np.int64).reshape(steps, self.size)
+        self.load_state_dict({"start": self.start + rows.size})
+        return rows, np.tile(self.weights, (steps, 1))
 
     def state_dict(self) -> dict[str, Any]:
         return {"start": self.start}
@@ -72,6 +82,25 @@ class RandomRows(AllRows):
         elif len(self.queue) < self.size:
             self._append_permutation()
         self._read_queue()
+
+    def take(self, steps: int) -> tuple[RowNumbers, NDArray[np.float64]]:
+        rows = np.zeros((steps, min(self.size, self.population)), dtype=np.int64)
+        if self.replacement:
+            weights = np.zeros(rows.shape)
+            for step in range(steps):
+                rows[step, : len(self.rows)], weights[step, : len(self.rows)] = self.rows, self.weights
+                self.advance()
+            return rows, weights
+        draws, filled = rows.reshape(-1), 0
+        while filled < len(draws):
+            count = min(len(self.queue) // self.size * self.size, len(draws) - filled)
+            draws[filled : filled + count], self.queue = self.queue[:count], self.queue[count:]
+            filled += count
+            if len(self.queue) < self.size:
+                self._append_permutation()
+        self._read_queue()
+        rows.sort()
+        return rows, np.tile(self.weights, (steps, 1))
 
     def _append_permutation(self) -> None:
         order = torch.randperm(self.population, generator=self.generator, device="cpu").numpy()

@@ -4,7 +4,7 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from bayes_svgd.kernels import Kernel
-from bayes_svgd.optim.stein_sampler import SteinSampler
+from bayes_svgd.optim.stein_sampler import Anneal, SteinSampler
 
 
 class GBSVGD(SteinSampler):
@@ -24,6 +24,9 @@ class GBSVGD(SteinSampler):
         kernel: by default `RBF()`, with the median bandwidth.
         step_rule: `"adagrad_momentum"`, `"adam"` or `"sgd"`.
         backend: `"fused"` (CPU, built-in kernels), `"torch"` (anything), or `"auto"` to choose.
+        anneal: from the number of steps taken so far to a factor on grad F. Below 1 the particles spread
+            more widely, and can reach other modes.
+        record: keep each step's sources, so that `transport()` can give further draws.
         seed: of the sampler's own random stream; by default drawn from torch's global generator.
         check_finite: refuse a step whose sources have a non-finite gradient or position.
         output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
@@ -42,6 +45,8 @@ class GBSVGD(SteinSampler):
         kernel: Kernel | None = None,
         step_rule: str = "adagrad_momentum",
         backend: str = "auto",
+        anneal: Anneal = None,
+        record: bool = False,
         seed: int | None = None,
         check_finite: bool = True,
         output: str = "last",
@@ -55,6 +60,8 @@ class GBSVGD(SteinSampler):
             kernel=kernel,
             step_rule=step_rule,
             backend=backend,
+            anneal=anneal,
+            record=record,
             seed=seed,
             check_finite=check_finite,
             output=output,
@@ -64,4 +71,5 @@ class GBSVGD(SteinSampler):
         )
         self._draw_sources_at_random(batch_size, replacement)
         self._warn_if_no_median(batch_size)
+        self._reserve(num_steps or 1)
         self._require_same_settings_on_all_ranks()

@@ -32,16 +32,19 @@ class LeanOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Move the particles by the gradients in `.grad`. Returns what `closure`, if given, returned."""
-        observed = (
+        return self._observed_step(closure=closure) if self._is_observed() else self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it again
+
+    def _is_observed(self) -> bool:
+        """Whether a hook or the profiler must see every step."""
+        return bool(
             self._optimizer_step_pre_hooks
             or self._optimizer_step_post_hooks
             or _global_optimizer_pre_hooks
             or _global_optimizer_post_hooks
             or torch.autograd.profiler._is_profiler_enabled
         )
-        return self._observed_step(closure=closure) if observed else self._step(closure)
-
-    step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it again
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:

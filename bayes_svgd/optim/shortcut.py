@@ -57,7 +57,8 @@ class Shortcut:
         first_row: int,
     ) -> bool:
         """Move the particles and return True, or change nothing and return False."""
-        if kernel is not self._kernel or kernel.bandwidth is not self._bandwidth or not len(schedule.rows):
+        is_same_kernel = kernel is self._kernel and kernel.bandwidth is self._bandwidth
+        if not is_same_kernel or kernel.per_coordinate or not len(schedule.rows):
             return False
         index, records = 0, self._records
         for group in groups:

@@ -1,10 +1,11 @@
 """The update that SVGD, GB-SVGD and VP-SVGD share: x <- x - step_rule(phi(x))."""
 
+import copy
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -12,16 +13,18 @@ from bayes_svgd._core.arguments import check_count, one_of
 from bayes_svgd.kernels import RBF, Kernel
 from bayes_svgd.kernels.bandwidth import smallest_sq_dist
 from bayes_svgd.kernels.distances import compute_dtype
-from bayes_svgd.optim import checks
 from bayes_svgd.optim.base import CHECKED_STEPS, Moving, Sampler
 from bayes_svgd.optim.batches import RandomRows
-from bayes_svgd.optim.step_rules import STEP_RULES, subtract
-from bayes_svgd.stein import fused, torch_path
-from bayes_svgd.stein.sources import Sources, common_dtype, flatten, row_width, unflatten
+from bayes_svgd.optim.mover import Check, Mover, uses_fused_path
+from bayes_svgd.optim.step_rules import STEP_RULES
+from bayes_svgd.optim.tape import Segment, Tape
+from bayes_svgd.optim.transport import Transport, kernel_identity
+from bayes_svgd.stein.sources import Sources, common_dtype
 
 if TYPE_CHECKING:
     from bayes_svgd.optim.shortcut import Shortcut
-    from bayes_svgd.stein.fused.engine import Engine
+
+Anneal = Callable[[int], float] | None
 
 
 class SteinSampler(Sampler):
@@ -32,8 +35,15 @@ class SteinSampler(Sampler):
         step_rule: `"adagrad_momentum"`, `"adam"` or `"sgd"`.
         backend: `"fused"` (CPU, float32 or float64, built-in kernels), `"torch"` (anything), or `"auto"`
             for the first of them that applies.
+        anneal: from the number of steps taken so far to a factor on grad F.
+        record: keep what `transport` needs.
         **options: those of `Sampler`.
     """
+
+    # What a sampler pickled by release 0.1.0 lacks.
+    _anneal: Anneal = None
+    _tape: Tape | None = None
+    _mover: Mover | None = None
 
     def __init__(
         self,
@@ -43,25 +53,43 @@ class SteinSampler(Sampler):
         kernel: Kernel | None = None,
         step_rule: str = "adagrad_momentum",
         backend: str = "auto",
+        anneal: Anneal = None,
+        record: bool = False,
         **options: Any,
     ) -> None:
         if kernel is not None and not isinstance(kernel, Kernel):
             raise TypeError(
                 f"kernel must be a Kernel instance, such as RBF() or Laplace(1.0); got {kernel!r}."
             )
+        if anneal is not None and not callable(anneal):
+            raise TypeError(
+                f"anneal must be a function of the step, such as lambda step: min(1.0, step / 500); got {anneal!r}."
+            )
+        self._anneal, self._tape = anneal, Tape() if record else None
         self.kernel = RBF() if kernel is None else kernel
         self._step_rule = one_of("step_rule", step_rule, STEP_RULES)
         self._backend = one_of("backend", backend, ("auto", "torch", "fused"))
-        self._engine: Engine | None = None
         self._shortcut: Shortcut | None = None
         super().__init__(params, lr, **options)
         tensors, h = self._tensors(), self.kernel.bandwidth
         dtype = common_dtype(tensors)
         if isinstance(h, float) and (h if self.kernel.squared_bandwidth else h * h) < smallest_sq_dist(dtype):
             raise ValueError(f"bandwidth {h!r} is too small for {dtype}. Rescale the parameters.")
-        if self._uses_fused_path(tensors):
-            # Now rather than in the first step, which may be timed or have other ranks waiting for it.
-            fused.load(tensors[0].dtype, sum(map(row_width, tensors)) > fused.WIDE_COLUMNS)
+        # Loads it now rather than in the first step, which may be timed or have other ranks waiting for it.
+        uses_fused_path(self._backend, tensors, self.kernel)
+
+    def transport(self) -> Transport:
+        """The run so far, as a map from any starting rows to draws. It needs `record=True`.
+
+        It takes the run's own starting rows to `particles()`, unless something else has moved them.
+        """
+        if self._tape is None:
+            raise ValueError(
+                "This sampler kept no record. Build an SVGD, GBSVGD or VPSVGD with record=True, and run it."
+            )
+        self._require_recorded_kernel(self._tape)
+        tape = self._tape.head(len(self._tape) if self._output_step is None else self._output_step)
+        return Transport(tape, copy.copy(self.kernel), self._step_rule, self._backend, self._tensors())
 
     def _draw_sources_at_random(self, batch_size: int, replacement: bool) -> None:
         """Switch from all particles to `batch_size` random ones. Call it while constructing."""
@@ -84,12 +112,35 @@ class SteinSampler(Sampler):
     def _settings(self) -> dict[str, Any]:
         kernel = f"{type(self.kernel).__name__}({self.kernel.bandwidth!r})"
         settings = {**super()._settings(), "kernel": kernel, "step_rule": self._step_rule}
+        # None when off, as in a state of version 1, which names none of them.
+        switches = (self.kernel.per_coordinate, self._anneal is not None, self._tape is not None)
+        names = ("per_coordinate", "anneal", "record")
+        settings |= {name: is_on or None for name, is_on in zip(names, switches, strict=True)}
         if isinstance(self._schedule, RandomRows):
             settings.update(batch_size=self._schedule.size, replacement=self._schedule.replacement)
         return settings
 
-    def _first_moving_row(self) -> int:
+    @property
+    def _spent_rows_per_step(self) -> int:
+        """Leading rows that stop moving with each step."""
         return 0
+
+    def _first_moving_row(self) -> int:
+        return (self._steps_taken + 1) * self._spent_rows_per_step
+
+    @property
+    def _most_sources(self) -> int:
+        return min(getattr(self._schedule, "size", self._num_rows), self._num_rows)
+
+    def _gain(self, step: int) -> float:
+        gain = 1.0 if self._anneal is None else float(self._anneal(step))
+        if not 0 <= gain < math.inf:
+            raise ValueError(f"anneal({step}) gave {gain}. It must be finite and not negative, and end at 1.")
+        return gain
+
+    def _reserve(self, steps: int) -> None:
+        if self._tape is not None:
+            self._tape.require_room(self._tensors(), self._most_sources, steps)
 
     def _take_step(self) -> None:
         if (
@@ -105,36 +156,51 @@ class SteinSampler(Sampler):
             super()._take_step()
 
     def _move(self, moving: Moving, sources: Sources) -> None:
-        rule, first_row = STEP_RULES[self._step_rule], self._first_moving_row()
+        rule, mover, tape = STEP_RULES[self._step_rule], self._own_mover(), self._tape
         tensors = [tensor for tensor, _ in moving]
         states = [self._rule_state(tensor) for tensor in tensors]
-        is_fused = self._uses_fused_path(tensors)
-        if is_fused:
-            updates = [
-                fused.Update(state.get("mean"), state.get("square"), rule.coefficients(lr, state["step"] + 1))
-                for (_, lr), state in zip(moving, states, strict=True)
-            ]
-            self._run_fused(tensors, sources, updates, first_row)
-        else:
-            rows = slice(first_row, None)
-            directions = self._torch_direction(tensors, sources, rows)
-            for (tensor, lr), state, phi in zip(moving, states, directions, strict=True):
-                subtract(tensor, rule.move(phi.to(compute_dtype(tensor.dtype)), state, lr, rows), state, rows)
-        for tensor, state in zip(tensors, states, strict=True):
-            state["step"] += 1
-            self.state[tensor] = state
-        if is_fused and self._engine and self._engine.repeatable and self._steps_taken >= CHECKED_STEPS:
+        if self._anneal is not None or tape is not None:
+            sources = sources.gathered(self._gain(self._steps_taken))
+        if tape is not None:
+            self._open_segment(tape, tensors)
+            tape.write(sources, [lr for _, lr in moving])
+        h = mover.move(
+            moving, states, sources, self.kernel, rule, first_row=self._first_moving_row(), check=self._check
+        )
+        if tape is not None:
+            tape.confirm(h)
+        self.state.update(zip(tensors, states, strict=True))
+        if mover.engine and mover.engine.repeatable and self._steps_taken >= CHECKED_STEPS:
             from bayes_svgd.optim.shortcut import Shortcut
 
-            self._shortcut = Shortcut(*self._engine.repeatable, tensors, states, rule, self.kernel)
+            self._shortcut = Shortcut(*mover.engine.repeatable, tensors, states, rule, self.kernel)
 
     def _direction(self, tensors: Sequence[Tensor], sources: Sources) -> list[Tensor]:
         """Check the sources and return phi, one tensor each, for samplers with an update of their own."""
-        if not self._uses_fused_path(tensors):
-            return self._torch_direction(tensors, sources, slice(None))
-        directions = [tensor.new_zeros(tensor.shape) for tensor in tensors]
-        self._run_fused(tensors, sources, [fused.Update.direction_into(phi) for phi in directions], 0)
-        return directions
+        return self._own_mover().direction(tensors, sources, self.kernel, self._check)
+
+    @property
+    def _check(self) -> Check:
+        return self._check_sources if self._check_finite else None
+
+    def _own_mover(self) -> Mover:
+        if self._mover is None:
+            draws = self._most_sources if isinstance(self._schedule, RandomRows) else 0
+            self._mover = Mover(self._backend, self._num_rows - self._first_output_row, draws)
+        return self._mover
+
+    def _open_segment(self, tape: Tape, tensors: Sequence[Tensor]) -> Segment:
+        self._require_recorded_kernel(tape)
+        tape.kernel, chosen = kernel_identity(self.kernel), set(map(id, tensors))
+        moving = [number for number, tensor in enumerate(self._tensors()) if id(tensor) in chosen]
+        return tape.open(moving, tensors, self._most_sources, self.kernel.per_coordinate)
+
+    def _require_recorded_kernel(self, tape: Tape) -> None:
+        if tape.kernel not in (None, kernel_identity(self.kernel)):
+            raise ValueError(
+                f"The record is of a run with the kernel {tape.kernel}, and the sampler now has "
+                f"{self.kernel!r}. With record=True only the bandwidth may change: put the kernel back."
+            )
 
     def _rule_state(self, tensor: Tensor) -> dict[str, Any]:
         """The tensor's state; a new one is stored only once the step has succeeded."""
@@ -153,41 +219,16 @@ class SteinSampler(Sampler):
                 state[name] = state[name].to(tensor.device, dtype)
         return state
 
-    def _uses_fused_path(self, tensors: Sequence[Tensor]) -> bool:
-        if self._backend == "torch":
-            return False
-        obstacle = fused.obstacle(tensors, self.kernel)
-        if obstacle and self._backend == "fused":
-            raise ValueError(f"backend='fused' {obstacle}. Use backend='auto' or 'torch'.")
-        return not obstacle
+    def _save(self) -> dict[str, Any]:
+        saved = super()._save()
+        if self._tape is not None:
+            saved["sampler"]["record"] = self._tape.state_dict()
+        return saved
 
-    def _torch_direction(self, tensors: Sequence[Tensor], sources: Sources, rows: slice) -> list[Tensor]:
-        with torch.no_grad(), torch.autocast(tensors[0].device.type, enabled=False):
-            positions, gradients = sources.matrices()
-            self._check_sources(positions, gradients)
-            h = self.kernel.bandwidth_for(positions, self._num_rows - self._first_output_row)
-            weights = torch.from_numpy(sources.weights).to(positions.dtype).to(positions.device)
-            x = flatten(tensors, rows).to(positions.dtype)
-            phi = torch_path.direction(x, positions, gradients, weights, self.kernel, h)
-            if self._check_finite and not fused.is_built_in(self.kernel) and not phi.isfinite().all():
-                raise checks.NonFiniteError(
-                    f"{self.kernel!r} gave a non-finite value or slope. The step was not taken and nothing "
-                    "changed. Check the kernel at r = 0 and at large r."
-                )
-        return unflatten(phi, tensors)
-
-    def _run_fused(
-        self, tensors: Sequence[Tensor], sources: Sources, updates: Sequence[fused.Update], first_row: int
-    ) -> None:
-        if self._engine is None:
-            draws = self._schedule.size if isinstance(self._schedule, RandomRows) else 0
-            self._engine = fused.new_engine(
-                self._num_rows - self._first_output_row, min(draws, self._num_rows)
-            )
-        limit = checks.magnitude_limit(tensors[0].dtype) if self._check_finite else None
-        if not self._engine.step(tensors, sources, updates, first_row, self.kernel, limit):
-            self._check_sources(*sources.matrices())
-            raise AssertionError("The fused path refused sources that passed the check.")
+    def _load(self, state_dict: dict[str, Any]) -> None:
+        super()._load(state_dict)
+        if self._tape is not None:
+            self._tape = Tape.from_state_dict(state_dict["sampler"]["record"])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_engine": None, "_shortcut": None}
+        return {**super().__getstate__(), "_mover": None, "_shortcut": None}

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,10 +19,18 @@ class StepRule:
     """
 
     buffers: tuple[str, ...] = ()
+    constant_from: int = 1
+    """The step from which the coefficients stay the same."""
 
     def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
-        """(rate, decay of mean, decay of square, eps) at a tensor's step 1, 2, ..."""
+        """(rate, decay of mean, decay of square, eps) at a tensor's step 1, 2, ...; only rate depends on lr."""
         return lr, 0.0, 0.0, 0.0
+
+    def table(self, first: int, count: int) -> np.ndarray:
+        """`coefficients` at lr = 1 for `count` steps from `first` on."""
+        varying = min(count, max(1, self.constant_from + 1 - first))
+        rows = np.array([self.coefficients(1.0, step) for step in range(first, first + varying)])
+        return rows[np.minimum(np.arange(count), varying - 1)]
 
     def new_state(self, param: Tensor) -> dict[str, Any]:
         dtype = compute_dtype(param.dtype)
@@ -55,7 +64,7 @@ class Adam(StepRule):
 
     def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
         root_correction = math.sqrt(1 - 0.999**step)
-        return lr * root_correction / (1 - 0.9**step), 0.9, 0.999, 1e-8 * root_correction
+        return lr * (root_correction / (1 - 0.9**step)), 0.9, 0.999, 1e-8 * root_correction
 
 
 def subtract(param: Tensor, move: Tensor, state: dict[str, Any], rows: slice) -> None:
@@ -75,6 +84,6 @@ def subtract(param: Tensor, move: Tensor, state: dict[str, Any], rows: slice) ->
 
 STEP_RULES = {
     "sgd": StepRule(),
-    "adagrad_momentum": AdagradMomentum(("square",)),
-    "adam": Adam(("mean", "square")),
+    "adagrad_momentum": AdagradMomentum(("square",), 2),
+    "adam": Adam(("mean", "square"), 40_000),  # 0.999^step is then below rounding
 }

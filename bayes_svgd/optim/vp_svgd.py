@@ -9,7 +9,7 @@ from bayes_svgd._core.arguments import check_count
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import ConsecutiveRows
-from bayes_svgd.optim.stein_sampler import SteinSampler
+from bayes_svgd.optim.stein_sampler import Anneal, SteinSampler
 from bayes_svgd.stein.sources import Sources
 
 
@@ -28,6 +28,9 @@ class VPSVGD(SteinSampler):
         kernel: by default `RBF()`, with the median bandwidth.
         step_rule: `"adagrad_momentum"`, `"adam"` or `"sgd"`.
         backend: `"fused"` (CPU, built-in kernels), `"torch"` (anything), or `"auto"` to choose.
+        anneal: from the number of steps taken so far to a factor on grad F. Below 1 the particles spread
+            more widely, and can reach other modes.
+        record: keep each step's sources, so that `transport()` can give further draws.
         seed: of the sampler's own random stream; by default drawn from torch's global generator.
         check_finite: refuse a step whose sources have a non-finite gradient or position.
         output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
@@ -45,6 +48,8 @@ class VPSVGD(SteinSampler):
         kernel: Kernel | None = None,
         step_rule: str = "adagrad_momentum",
         backend: str = "auto",
+        anneal: Anneal = None,
+        record: bool = False,
         seed: int | None = None,
         check_finite: bool = True,
         output: str = "last",
@@ -62,6 +67,8 @@ class VPSVGD(SteinSampler):
             kernel=kernel,
             step_rule=step_rule,
             backend=backend,
+            anneal=anneal,
+            record=record,
             seed=seed,
             check_finite=check_finite,
             output=output,
@@ -77,6 +84,7 @@ class VPSVGD(SteinSampler):
         self._first_output_row = virtual
         self._schedule = ConsecutiveRows(self._batch_size, num_steps)
         self._warn_if_no_median(batch_size)
+        self._reserve(num_steps)
         for tensor in self._tensors():
             # Lets a model warn when it is asked to predict from all its rows.
             tensor.virtual_rows = virtual  # type: ignore[attr-defined]
@@ -84,8 +92,9 @@ class VPSVGD(SteinSampler):
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), "batch_size": self._batch_size, "num_steps": self._num_steps}
 
-    def _first_moving_row(self) -> int:
-        return (self._steps_taken + 1) * self._batch_size
+    @property
+    def _spent_rows_per_step(self) -> int:
+        return self._batch_size
 
     def _collect(self) -> tuple[Moving, Sources]:
         if self._steps_taken == self._num_steps:

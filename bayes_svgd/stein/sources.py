@@ -30,12 +30,19 @@ class Sources(NamedTuple):
         positions = flatten(self.positions, index)
         return positions, flatten(self.gradients, index).to(positions.dtype)
 
+    def gathered(self, gain: float = 1.0) -> "Sources":
+        """The same with the sources' rows alone, and their gradients multiplied by `gain`. May be views."""
+        index = row_index(self.rows, self.positions[0].device)
+        positions = [tensor.detach()[index] for tensor in self.positions]
+        gradients = [tensor.detach()[index] * gain for tensor in self.gradients]
+        return Sources(positions, gradients, np.arange(len(self.rows), dtype=np.int64), self.weights)
+
 
 def row_index(rows: RowNumbers, device: torch.device) -> slice | Tensor:
     """Ascending distinct `rows` as an index; a slice where they are consecutive, which copies nothing."""
     if len(rows) and rows[-1] - rows[0] + 1 == len(rows):
         return slice(int(rows[0]), int(rows[-1]) + 1)
-    return torch.from_numpy(rows).to(device)
+    return torch.from_numpy(rows).to(device, non_blocking=True)
 
 
 def row_width(tensor: Tensor) -> int:

@@ -1,18 +1,20 @@
-"""phi in plain torch operations: any device, any kernel."""
+"""phi in plain torch operations: any device, any kernel, and no value that the host must wait for."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from bayes_svgd.kernels import Kernel
-from bayes_svgd.kernels.distances import distances_and_near_pairs, pair_chunks
+from bayes_svgd.kernels.distances import centred_windows, squared_distances_on_device
 
-BLOCK_PAIRS = 1 << 20
+BLOCK_PAIRS = 1 << 19
 BLOCK_SOURCES = 1024
 
 
 def direction(
-    x: Tensor, sources: Tensor, gradients: Tensor, weights: Tensor, kernel: Kernel, h: float
+    x: Tensor, sources: Tensor, gradients: Tensor, weights: Tensor, kernel: Kernel, h: Any
 ) -> Tensor:
     """phi at `[n, d]` points from `[K, d]` sources, their gradients and `[K]` weights, as `[n, d]`.
 
@@ -20,24 +22,35 @@ def direction(
     """
     phi = torch.zeros_like(x)
     block_rows = max(1, BLOCK_PAIRS // min(len(sources), BLOCK_SOURCES))
+    add = _add_by_coordinates if kernel.per_coordinate else _add_block
     for first in range(0, len(sources), BLOCK_SOURCES):
         block = slice(first, first + BLOCK_SOURCES)
         for points, out in zip(x.split(block_rows), phi.split(block_rows), strict=True):
-            _add_block(out, points, sources[block], gradients[block], weights[block], kernel, h)
+            add(out, points, sources[block], gradients[block], weights[block], kernel, h)
     return phi
 
 
 def _add_block(
-    phi: Tensor, x: Tensor, y: Tensor, gradients: Tensor, weights: Tensor, kernel: Kernel, h: float
+    phi: Tensor, x: Tensor, y: Tensor, gradients: Tensor, weights: Tensor, kernel: Kernel, h: Any
 ) -> None:
-    sq_dist, near = distances_and_near_pairs(x, y)
+    sq_dist = squared_distances_on_device(x, y)
     # Denormal entries would make the matmuls many times slower.
     tiny = torch.finfo(x.dtype).tiny
-    attraction = hardshrink(kernel.value(sq_dist, h) * weights, tiny)
-    repulsion = hardshrink(kernel.slope(sq_dist, h) * (-2 * weights), tiny)
-    for rows, columns in pair_chunks(near, x.shape[1]):
-        phi.index_add_(0, rows, repulsion[rows, columns, None] * (y[columns] - x[rows]))
-        repulsion[rows, columns] = 0
-    centre = y.mean(0)
-    phi.addmm_(attraction, gradients).addmm_(repulsion, y - centre)
-    phi.addcmul_(repulsion.sum(1, keepdim=True), x - centre, value=-1)
+    phi.addmm_(hardshrink(kernel.value(sq_dist, h) * weights, tiny), gradients)
+    repulsion = hardshrink(kernel.slope(sq_dist, h) * (-2 * weights), tiny).masked_fill_(sq_dist == 0, 0)
+    for window, wide_x, wide_y in centred_windows(x, y):
+        repulsion = repulsion.to(wide_x.dtype)
+        phi[:, window].add_(wide_x.mul_(repulsion.sum(1, keepdim=True)).addmm_(repulsion, wide_y, beta=-1))
+
+
+def _add_by_coordinates(
+    phi: Tensor, x: Tensor, y: Tensor, gradients: Tensor, weights: Tensor, kernel: Kernel, h: Any
+) -> None:
+    width = max(1, BLOCK_PAIRS // max(1, len(x) * len(y)))
+    for first in range(0, x.shape[1], width):
+        window = slice(first, first + width)
+        gaps = y[:, window] - x[:, None, window]
+        sq_dist = gaps.square()
+        terms = kernel.value(sq_dist, h[window]) * gradients[:, window]
+        terms.addcmul_(kernel.slope(sq_dist, h[window]), gaps, value=-2)
+        phi[:, window] += terms.mul_(weights[:, None]).sum(1)

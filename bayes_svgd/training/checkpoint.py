@@ -12,9 +12,10 @@ from typing import Any, Protocol
 
 import torch
 
-from bayes_svgd.training.archive import RunError, check_format, load_archive, save_archive
-from bayes_svgd.training.loop import Callback, TrainState
+from bayes_svgd._core.archive import RunError, check_format, load_archive, save_archive
+from bayes_svgd.training.loop import Callback
 from bayes_svgd.training.ranks import ALONE, Ranks
+from bayes_svgd.training.stepper import TrainState
 
 FORMAT = "bayes_svgd.checkpoint"
 VERSION = 1
@@ -66,7 +67,7 @@ class Checkpoint:
                 raise KeyboardInterrupt
 
         with _held_signals(is_alone) as signals:
-            yield state, Callback(save_if_due)
+            yield state, Callback(save_if_due, period, often=True)
         if signals:
             raise KeyboardInterrupt
 

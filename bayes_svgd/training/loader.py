@@ -1,10 +1,12 @@
 """An endless, resumable stream of shuffled minibatches."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from bayes_svgd._core.arguments import check_count
 from bayes_svgd._core.files import check_version
@@ -12,10 +14,11 @@ from bayes_svgd._core.files import check_version
 STATE_VERSION = 1
 _BLOCK_ELEMENTS = 1 << 18  # rows are gathered a cache-sized block at a time, then sliced
 _BLOCK_BATCHES = 256
+_MOST_ROWS_AHEAD = 1 << 17
 
 
 class BatchLoader:
-    """Yield `(inputs, targets)` minibatches for ever: `x, y = next(loader)`.
+    """Yield minibatches of `data` for ever: `x, y = next(BatchLoader((inputs, targets), 100))`.
 
     Each epoch follows a fresh permutation that depends on `seed` and the epoch alone, so the number of
     batches served is the whole state. Every batch has `batch_size` rows; the rows left over at the end of an
@@ -29,23 +32,24 @@ class BatchLoader:
 
     def __init__(
         self,
-        inputs: Tensor,
-        targets: Tensor,
+        data: Sequence[Any],
         batch_size: int | None,
         seed: int = 0,
         *,
         rank: int = 0,
         world_size: int = 1,
     ) -> None:
-        num_rows = len(inputs)
-        if num_rows == 0 or len(targets) != num_rows:
+        self.data = tuple(data)
+        self._columns, self._structure = tree_flatten(self.data)
+        lengths = [len(c) if isinstance(c, Tensor) and c.ndim else type(c).__name__ for c in self._columns]
+        if len(set(lengths)) != 1 or isinstance(lengths[0], str) or not lengths[0]:
             raise ValueError(
-                f"inputs and targets need the same number of rows, at least one; got {num_rows} and "
-                f"{len(targets)}."
+                "To be cut into minibatches, the data must be tensors with the same number of rows, at least "
+                f"one; got {' and '.join(map(str, lengths)) or 'none'}."
             )
+        self.num_rows = num_rows = len(self._columns[0])
         if not 0 <= rank < world_size:
             raise ValueError(f"rank must lie in 0..world_size-1, got rank={rank}, world_size={world_size}.")
-        self.inputs, self.targets = inputs, targets
         self.batch_size = (
             num_rows if batch_size is None else min(check_count("batch_size", batch_size), num_rows)
         )
@@ -58,36 +62,51 @@ class BatchLoader:
         self._share = slice(rank * self.batch_size // world_size, (rank + 1) * self.batch_size // world_size)
         self.weight = (self._share.stop - self._share.start) * world_size / self.batch_size
         self._served = 0
-        self._ready: list[tuple[Tensor, Tensor]] = []  # the coming batches, last first
+        self._ready: list[tuple[Any, ...]] = []  # the coming batches, last first
         self._epoch, self._order = -1, torch.empty(0)
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         return self
 
-    def __next__(self) -> tuple[Tensor, Tensor]:
+    def __next__(self) -> tuple[Any, ...]:
         if not self._ready:
             self._ready = self._gather_block()[::-1]
         self._served += 1
         return self._ready.pop()
 
-    def _gather_block(self) -> list[tuple[Tensor, Tensor]]:
-        if self.batch_size == len(self.inputs):
-            return [(self.inputs[self._share], self.targets[self._share])] * _BLOCK_BATCHES
+    def coming(self, most: int) -> tuple[tuple[Any, ...], Tensor | None, int]:
+        """Some data, the rows of it that make each of the next batches (None for all), and their number."""
+        if self.batch_size == self.num_rows:
+            return tree_unflatten([c[self._share] for c in self._columns], self._structure), None, most
+        first = self._enter_epoch()
+        order = self._order[first : first + min(most, max(1, _MOST_ROWS_AHEAD // self.batch_size))]
+        return self.data, order, len(order)
+
+    def skip(self, count: int) -> None:
+        self._served += count
+        self._ready = []
+
+    def _enter_epoch(self) -> int:
+        """Returns the coming batch's place in it."""
         epoch, first = divmod(self._served, self.batches_per_epoch)
         if epoch != self._epoch:
-            order = np.random.default_rng([self.seed % 2**64, epoch]).permutation(len(self.inputs))
+            order = np.random.default_rng([self.seed % 2**64, epoch]).permutation(self.num_rows)
             batches = order[: self.batches_per_epoch * self.batch_size].reshape(-1, self.batch_size)
             self._epoch, self._order = epoch, torch.from_numpy(batches[:, self._share])
-        share = self._order.shape[1]
-        count = min(max(_BLOCK_ELEMENTS // max(share * self.inputs[0].numel(), 1), 1), _BLOCK_BATCHES)
+        return first
+
+    def _gather_block(self) -> list[tuple[Any, ...]]:
+        if self.batch_size == self.num_rows:
+            return [self.coming(1)[0]] * _BLOCK_BATCHES
+        first, share = self._enter_epoch(), self._order.shape[1]
+        count = min(max(_BLOCK_ELEMENTS // max(share * self._columns[0][0].numel(), 1), 1), _BLOCK_BATCHES)
         # Blocks end at fixed places, so a resumed run gathers the same ones: BLAS rounds by memory alignment.
         start = first - first % count
         rows = self._order[start : start + count].reshape(-1)
-        inputs, targets = (
-            tensor.index_select(0, rows.to(tensor.device)).split(share)
-            for tensor in (self.inputs, self.targets)
-        )
-        return list(zip(inputs, targets, strict=True))[first - start :]
+        parts = (c.index_select(0, rows.to(c.device)).split(share)[first - start :] for c in self._columns)
+        batches = list(zip(*parts, strict=True))
+        is_flat = all(isinstance(part, Tensor) for part in self.data)
+        return batches if is_flat else [tree_unflatten(batch, self._structure) for batch in batches]
 
     def state_dict(self) -> dict[str, int]:
         """Plain integers, the same on every rank."""
@@ -95,17 +114,17 @@ class BatchLoader:
             "version": STATE_VERSION,
             "seed": self.seed,
             "served": self._served,
-            "num_rows": len(self.inputs),
+            "num_rows": self.num_rows,
             "batch_size": self.batch_size,
         }
 
     def load_state_dict(self, state: Mapping[str, int]) -> None:
         """Continue the stream that `state` was taken from."""
         check_version(state.get("version"), STATE_VERSION, "This loader state")
-        if (state["num_rows"], state["batch_size"]) != (len(self.inputs), self.batch_size):
+        if (state["num_rows"], state["batch_size"]) != (self.num_rows, self.batch_size):
             raise ValueError(
                 f"The state is for batches of {state['batch_size']} from {state['num_rows']} rows, but this "
-                f"loader takes {self.batch_size} from {len(self.inputs)}: resume with the same data and size."
+                f"loader takes {self.batch_size} from {self.num_rows}: resume with the same data and size."
             )
         self.seed, self._served = int(state["seed"]), int(state["served"])
         self._ready, self._epoch = [], -1

@@ -1,22 +1,14 @@
 """The one minibatch loop."""
 
-import itertools
 import time
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
-
-@dataclass
-class TrainState:
-    """How far a run has come. `seconds` covers batches, gradients and steps, but no callback."""
-
-    step: int = 0
-    seconds: float = 0.0
-    gradient_evaluations: int = 0
+from bayes_svgd.training.objective import Objective
+from bayes_svgd.training.stepper import LONGEST_STRIDE, Stepper, TrainState
 
 
 @dataclass(frozen=True)
@@ -24,11 +16,13 @@ class Callback:
     """Calls `action(state)` between steps, off the clock.
 
     `when` is a period (the action then also follows the last step), or the steps after which to call;
-    step 0 stands for the start.
+    step 0 stands for the start. With `often` it is also called at every pause: after each step or, where
+    many run in one call, some fifty times a second.
     """
 
     action: Callable[[TrainState], object]
     when: int | Container[int] = 1
+    often: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.when, int) and self.when < 1:
@@ -36,82 +30,71 @@ class Callback:
 
     def is_due(self, step: int, is_last: bool) -> bool:
         if isinstance(self.when, int):
-            return step > 0 and (is_last or step % self.when == 0)
+            return step > 0 and (is_last or self.often or step % self.when == 0)
         return step in self.when
 
+    def steps_until_due(self, step: int, most: int) -> int:
+        if isinstance(self.when, int):
+            return min(most, self.when - step % self.when)
+        return next((ahead for ahead in range(1, most) if step + ahead in self.when), most)
 
-def train(
-    potential: Callable[..., Tensor],
+
+def run_loop(
+    target: Any,
     optimizer: torch.optim.Optimizer,
-    batches: Iterable[Sequence[Any]] | None,
+    batches: Iterable[Any] | None,
     steps: int,
     *,
     callbacks: Sequence[Callback] = (),
     scheduler: torch.optim.lr_scheduler.LRScheduler | None = None,
     state: TrainState | None = None,
     until: Callable[[], bool] = lambda: False,
-    progress: bool = False,
+    progress: bool | None = False,
+    compile: bool = False,
     clock: Callable[[], float] = time.perf_counter,
 ) -> TrainState:
     """Step `optimizer` until `state.step` reaches `steps`.
 
     Args:
-        potential: called as `potential(*batch, particles=optimizer.batch)`, giving one value for each
-            chosen particle, as `model.potential` does. An ordinary torch optimizer gets `particles=None`.
+        target: as `Objective` takes it. The rows are `optimizer.batch`, or None for an ordinary optimizer.
         batches: started again whenever it runs out. None for a potential that needs no data.
         scheduler: stepped after every step.
         state: an earlier state to go on from; it is updated in place.
-        until: also stop once this is true.
-        progress: show a tqdm bar.
+        until: also stop once this is true at a pause.
+        progress: show a tqdm bar; None for only on a terminal.
         clock: what `state.seconds` is read from.
     """
-    from tqdm import tqdm
+    from tqdm.auto import tqdm
 
     reached = TrainState() if state is None else state
-    stream = itertools.repeat(()) if batches is None else _endless(batches)
-    batch: Sequence[Any] = ()
-    parameters = [parameter for group in optimizer.param_groups for parameter in group["params"]]
-
-    def closure() -> Any:
-        for parameter in parameters:  # zero_grad() without its profiler hooks, which a small step feels
-            parameter.grad = None
-        values = potential(*batch, particles=getattr(optimizer, "batch", None))
-        reached.gradient_evaluations += values.numel()
-        total = values.sum()
-        total.backward()
-        return total
+    objective = Objective(target, optimizer, compile)
+    stepper, pause_at = Stepper(objective, optimizer, batches, scheduler), 0
 
     def is_finished() -> bool:
         return reached.step >= steps or until()
 
     def run_callbacks() -> None:
         is_last = is_finished()
-        for callback in callbacks:
-            if callback.is_due(reached.step, is_last):
-                callback.action(reached)
+        due = [callback for callback in callbacks if callback.is_due(reached.step, is_last)]
+        for callback in due:
+            callback.action(reached)
+        if due or objective.is_compiled:
+            objective.look_around()
 
     if reached.step == 0:
         run_callbacks()
-    with tqdm(total=steps, initial=reached.step, disable=not progress, unit="step") as bar:
+    hidden = None if progress is None else not progress
+    with tqdm(total=steps, initial=reached.step, disable=hidden, unit="step") as bar:
         while not is_finished():
-            started = clock()
-            batch = next(stream)
-            optimizer.step(closure)
-            if scheduler is not None:
-                scheduler.step()
+            if pause_at <= reached.step:
+                most = min(LONGEST_STRIDE, steps - reached.step)
+                pause_at = reached.step + min(
+                    [most, *(c.steps_until_due(reached.step, most) for c in callbacks)]
+                )
+            started, before = clock(), reached.step
+            stepper.advance(reached, pause_at - reached.step)
             reached.seconds += clock() - started
-            reached.step += 1
-            bar.update()
+            bar.update(reached.step - before)
             run_callbacks()
         bar.total = reached.step  # a run that converged early is complete
     return reached
-
-
-def _endless(batches: Iterable[Sequence[Any]]) -> Iterator[Sequence[Any]]:
-    while True:
-        is_empty = True
-        for batch in batches:
-            is_empty = False
-            yield batch
-        if is_empty:
-            raise ValueError("The batches ran out before the last step: pass a loader or a list of batches.")

@@ -20,20 +20,32 @@ class PhasedBatches:
         seed: int,
         **share: int,
     ) -> None:
-        self._minibatches = BatchLoader(inputs, targets, batch_size, seed, **share)
-        self._all_rows = BatchLoader(inputs, targets, None, seed, **share)
+        self._minibatches = BatchLoader((inputs, targets), batch_size, seed, **share)
+        self._all_rows = BatchLoader((inputs, targets), None, seed, **share)
         self._minibatch_steps = minibatch_steps
         self._served = 0
         self.weight = 1.0  # of this rank's part of the latest batch
 
-    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, ...]]:
         return self
 
-    def __next__(self) -> tuple[Tensor, Tensor]:
-        loader = self._minibatches if self._served < self._minibatch_steps else self._all_rows
+    def __next__(self) -> tuple[Any, ...]:
+        loader = self._loader
         self._served += 1
         self.weight = loader.weight
         return next(loader)
+
+    def coming(self, most: int) -> tuple[tuple[Any, ...], Tensor | None, int]:
+        left = self._minibatch_steps - self._served
+        return self._loader.coming(min(most, left) if left > 0 else most)
+
+    def skip(self, count: int) -> None:
+        self._loader.skip(count)
+        self._served += count
+
+    @property
+    def _loader(self) -> BatchLoader:
+        return self._minibatches if self._served < self._minibatch_steps else self._all_rows
 
     def state_dict(self) -> dict[str, Any]:
         return {"served": self._served, "minibatches": self._minibatches.state_dict()}

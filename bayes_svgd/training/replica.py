@@ -77,11 +77,12 @@ class Replica:
         share = {"rank": ranks.rank, "world_size": ranks.size} if shares_rows else {}
         minibatch_steps = recipe.steps - recipe.full_batch_steps
         self.batches = PhasedBatches(inputs, targets, recipe.minibatch, minibatch_steps, recipe.seed, **share)
-        self._replica = DistributedDataParallel(self.model) if shares_rows else None
+        self.target = self.model
+        """What the loop differentiates."""
+        if shares_rows:
+            self._replica, self.target = DistributedDataParallel(self.model), self._weighted_share
 
-    def potential(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
-        if self._replica is None:
-            return self.model.potential(inputs, targets, particles)
+    def _weighted_share(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
         return self._replica(inputs, particles, targets=targets) * self.batches.weight
 
     def particles(self) -> Tensor:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from bayes_svgd._core.archive import RunError, check_format, load_archive, save_archive
 from bayes_svgd._core.files import atomic_write, file_digest
-from bayes_svgd.training.archive import RunError, check_format, load_archive, save_archive
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.ranks import ALONE, Ranks
 

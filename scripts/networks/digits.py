@@ -12,7 +12,7 @@ from torch import Tensor, nn
 import bayes_svgd as bs
 from bayes_svgd.cli.config import ConfigError, option
 from bayes_svgd.datasets.splits import LabelledRows, Split, split_rows
-from bayes_svgd.training import train
+from bayes_svgd.training import run_loop
 from bayes_svgd.training.loader import BatchLoader
 
 Method = Literal["single", "ensemble", "svgd", "gb"]
@@ -75,7 +75,7 @@ def fit(config: MnistConfig, method: Method, rows: LabelledRows) -> "bs.Particle
     model, optimizer, batches = _set_up(config, method, rows)
     steps = config.steps[method]
     scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    train(model.potential, optimizer, batches, steps, scheduler=scheduler, progress=sys.stderr.isatty())
+    run_loop(model.potential, optimizer, batches, steps, scheduler=scheduler, progress=sys.stderr.isatty())
     return model
 
 
@@ -86,7 +86,7 @@ def step_milliseconds(config: MnistConfig, rows: LabelledRows) -> dict[str, floa
     seconds: dict[str, list[float]] = {method: [] for method in methods}
     for _ in range(config.timing_steps):
         for method, (model, optimizer, batches) in runs.items():
-            seconds[method].append(train(model.potential, optimizer, batches, 1).seconds)
+            seconds[method].append(run_loop(model.potential, optimizer, batches, 1).seconds)
     return {method: 1000 * statistics.median(values) for method, values in seconds.items()}
 
 
@@ -109,7 +109,7 @@ def _set_up(
         prior=bs.GaussianPrior(config.prior_sds[method]),
         num_data=len(rows),
     )
-    batches = BatchLoader(rows.inputs, rows.targets, config.rows_per_step, config.seed)
+    batches = BatchLoader((rows.inputs, rows.targets), config.rows_per_step, config.seed)
     lr, kernel = config.lrs[method], bs.RBF(config.bandwidth)
     if method == "svgd":
         return model, bs.SVGD(model.parameters(), lr, kernel=kernel, step_rule="adam"), batches

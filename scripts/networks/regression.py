@@ -14,7 +14,7 @@ from torch import nn
 import bayes_svgd as bs
 from bayes_svgd.cli.config import option
 from bayes_svgd.datasets.splits import LabelledRows, split_rows
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.loader import BatchLoader
 
 HELD_OUT = 0.1  # of all rows for testing, then of the rest for validation
@@ -86,7 +86,7 @@ def fit_and_score(config: UciConfig, recipe: Recipe, problem: Problem, seed: int
     """Scores in the target's units at the best step: of "all" networks together, and of the "first" alone."""
     start_run(seed)
     model = _build_model(config, recipe, problem.fit)
-    batches = BatchLoader(problem.fit.inputs, problem.fit.targets, config.rows_per_step, seed)
+    batches = BatchLoader((problem.fit.inputs, problem.fit.targets), config.rows_per_step, seed)
     views = {"all": None, "first": slice(1)} if recipe.method == "ensemble" else {"all": None}
     validation = problem.validation
     best: Run = {}
@@ -107,7 +107,7 @@ def fit_and_score(config: UciConfig, recipe: Recipe, problem: Problem, seed: int
         decay = (
             None if stage.method == "noisy" else torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         )
-        train(model.potential, optimizer, batches, steps, scheduler=decay, callbacks=callbacks)
+        run_loop(model.potential, optimizer, batches, steps, scheduler=decay, callbacks=callbacks)
 
     # From a random start NoisySVGD takes far longer than SVGD to fit the data.
     warm_up = config.steps // 2 if recipe.method == "noisy" else 0

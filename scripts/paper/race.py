@@ -20,7 +20,7 @@ from tqdm import tqdm
 import bayes_svgd as bs
 from bayes_svgd.cli.config import ConfigError, as_dict, option, to_yaml
 from bayes_svgd.diagnostics import plots
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.archive import write_text
 from bayes_svgd.training.samplers import new_sampler, rows_needed
 from paper import race_report, shared
@@ -182,9 +182,9 @@ def run_once(config: RaceConfig, setup: Setup, particles: int, sampler: Sampler,
     judged = {0, *np.geomspace(1, steps, config.evaluations).round().astype(int).tolist()}
     try:
         problem, optimizer = start(2)  # a throwaway run loads the compiled code off the clock
-        train(problem.potential, optimizer, problem.batches, 2)
+        run_loop(problem.potential, optimizer, problem.batches, 2)
         problem, optimizer = start(steps)
-        train(problem.potential, optimizer, problem.batches, steps, callbacks=[Callback(record, judged)])
+        run_loop(problem.potential, optimizer, problem.batches, steps, callbacks=[Callback(record, judged)])
     except FloatingPointError:
         return {}
     if not snapshots[-1].isfinite().all():

@@ -12,8 +12,8 @@ import pytest
 import torch
 from run_helpers import results, snapshot, train, train_until_signal, write_made_up_covertype
 
+from bayes_svgd._core.archive import RunError
 from bayes_svgd.cli import main
-from bayes_svgd.training.archive import RunError
 from bayes_svgd.training.run_folder import Manifest, RunFolder
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

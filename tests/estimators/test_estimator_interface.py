@@ -16,9 +16,9 @@ from sklearn.utils.estimator_checks import check_estimator
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from bayes_svgd import SVGDClassifier, SVGDRegressor
+from bayes_svgd._core.archive import RunError, load_archive, save_archive
 from bayes_svgd.estimators.storage import from_state, to_state
 from bayes_svgd.inference.chains.hamiltonian import Chains
-from bayes_svgd.training.archive import RunError, load_archive, save_archive
 from bayes_svgd.training.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -69,7 +69,7 @@ def test_gaussian_race_survives_an_interruption(tmp_path, monkeypatch, capsys):
 
 
 def test_the_clocks_count_steps_and_leave_out_evaluation(monkeypatch):
-    now, train = [0.0], race.train
+    now, train = [0.0], race.run_loop
 
     def spend(seconds, result):
         now[0] += seconds
@@ -82,7 +82,7 @@ def test_the_clocks_count_steps_and_leave_out_evaluation(monkeypatch):
 
     monkeypatch.setattr(race.time, "process_time", lambda: now[0])
     monkeypatch.setattr(
-        race, "train", lambda *args, **keywords: train(*args, **keywords, clock=lambda: now[0])
+        race, "run_loop", lambda *args, **keywords: train(*args, **keywords, clock=lambda: now[0])
     )
     defaults = CONFIGS / "paper_gaussian.yaml"
     config = parse_config(paper_gaussian.GaussianConfig, SMALL_RACE.split(), default_file=defaults)

@@ -8,7 +8,7 @@ from bayes_svgd.training.loader import BatchLoader
 
 def loader(rows=23, batch_size=5, seed=0, **keywords):
     numbers = torch.arange(rows)
-    return BatchLoader(numbers[:, None] * torch.ones(3), numbers, batch_size, seed, **keywords)
+    return BatchLoader((numbers[:, None] * torch.ones(3), numbers), batch_size, seed, **keywords)
 
 
 def take(batches, count):

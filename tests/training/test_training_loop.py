@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import bayes_svgd as bs
-from bayes_svgd.training import Callback, TrainState, train
+from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.threads import torch_threads
 
 
@@ -19,7 +19,7 @@ def problem():
 
 def test_it_is_the_plain_loop_over_repeated_batches():
     x, potential, opt = problem()
-    state = train(potential, opt, [(1.0,), (-2.0,)], 5, scheduler=torch.optim.lr_scheduler.StepLR(opt, 2))
+    state = run_loop(potential, opt, [(1.0,), (-2.0,)], 5, scheduler=torch.optim.lr_scheduler.StepLR(opt, 2))
     y, potential, opt = problem()
     scheduler = torch.optim.lr_scheduler.StepLR(opt, 2)
     for centre in (1.0, -2.0, 1.0, -2.0, 1.0):
@@ -39,14 +39,14 @@ def test_callbacks_come_when_asked_and_off_the_clock():
         Callback(lambda state: chosen.append(state.step), {0, 2}),
         Callback(lambda _: next(ticks)),
     ]
-    state = train(potential, opt, None, 7, callbacks=callbacks, clock=lambda: next(ticks))
+    state = run_loop(potential, opt, None, 7, callbacks=callbacks, clock=lambda: next(ticks))
     assert (periodic, chosen, state.seconds) == ([3, 6, 7], [0, 2], 7)
 
 
 def test_it_goes_on_from_a_state_and_stops_on_convergence():
     _, potential, opt = problem()
     converge = Callback(lambda _: setattr(opt, "converged", True), {6})
-    state = train(
+    state = run_loop(
         potential,
         opt,
         None,
@@ -61,14 +61,14 @@ def test_it_goes_on_from_a_state_and_stops_on_convergence():
 def test_an_ordinary_optimizer_moves_every_row():
     x, potential, _ = problem()
     start = x.detach().clone()
-    train(potential, torch.optim.SGD([x], lr=0.5), None, 2)
+    run_loop(potential, torch.optim.SGD([x], lr=0.5), None, 2)
     torch.testing.assert_close(x.detach(), start / 4)
 
 
 def test_spent_batches_and_a_zero_period_are_errors():
     _, potential, opt = problem()
     with pytest.raises(ValueError, match="ran out"):
-        train(potential, opt, iter([(0.0,)]), 2)
+        run_loop(potential, opt, iter([(0.0,)]), 2)
     with pytest.raises(ValueError, match="at least 1, got 0"):
         Callback(print, 0)
 

@@ -4,7 +4,9 @@ This module says when the path applies. It imports numba only once the path is n
 """
 
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from threading import Timer
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +16,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
-from bayes_svgd.stein.sources import Sources
+from bayes_svgd.stein.sources import Sources, row_width
 
 if TYPE_CHECKING:
     from bayes_svgd.stein.fused.engine import Engine
@@ -53,16 +55,18 @@ def is_plain(tensor: Tensor) -> bool:
 
 
 def obstacle(tensors: Sequence[Tensor], kernel: Kernel) -> str | None:
-    """Why the fused path cannot serve these, or None if it can."""
+    """Why the fused path cannot serve these, or None if it can, in which case its code is now loaded."""
     if not is_built_in(kernel):
         return f"has only the built-in kernels, not {type(kernel).__name__}"
+    if kernel.per_coordinate:
+        return "has no per_coordinate kernels"
     dtype = tensors[0].dtype
     for tensor in tensors:
         if not is_plain(tensor):
             return f"needs plain CPU tensors, got a {type(tensor).__name__} on {tensor.device}"
         if tensor.dtype is not dtype or dtype not in (torch.float32, torch.float64):
             return f"needs all float32 or all float64, got {sorted({str(t.dtype) for t in tensors})}"
-    return None
+    return _failure_to_load(dtype, sum(map(row_width, tensors)) > WIDE_COLUMNS)
 
 
 def new_engine(num_particles: int, max_sources: int) -> "Engine":
@@ -71,15 +75,38 @@ def new_engine(num_particles: int, max_sources: int) -> "Engine":
     return Engine(num_particles, max_sources)
 
 
-@cache
-def load(dtype: torch.dtype, wide: bool) -> None:
-    """Compile the code for this kind of problem, or read it from disk, by taking a throwaway step."""
-    x = torch.eye(2, WIDE_COLUMNS + 1 if wide else 2, dtype=dtype, device="cpu")
-    sources = Sources([x], [x.clone()], np.arange(2, dtype=np.int64), np.full(2, 0.5))
+@contextmanager
+def announced() -> Iterator[None]:
+    """Tell a user at a terminal why the block takes long, if it does."""
     notice = Timer(3, print, ["bayes_svgd: compiling its CPU code, once."], {"file": sys.stderr})
     if sys.stderr is not None and sys.stderr.isatty():
         notice.start()
     try:
-        new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)
+        yield
     finally:
         notice.cancel()
+
+
+@cache
+def warn_of_fallback(cause: str) -> None:
+    warnings.warn(f"The fused CPU path {cause}. The slower torch path takes its place.", stacklevel=2)
+
+
+FAILURE = "could not be compiled"
+
+
+@cache
+def _failure_to_load(dtype: torch.dtype, wide: bool) -> str | None:
+    """Compile the code for this kind of problem, or read it from disk, by taking a throwaway step."""
+    x = torch.eye(2, WIDE_COLUMNS + 1 if wide else 2, dtype=dtype, device="cpu")
+    sources = Sources([x], [x.clone()], np.arange(2, dtype=np.int64), np.full(2, 0.5))
+    try:
+        import numba
+
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            return f"{FAILURE}, since NUMBA_DISABLE_JIT is set"
+        with announced():
+            new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)
+    except Exception as error:  # whatever is wrong with numba here, the torch path gives the same result
+        return f"{FAILURE} ({type(error).__name__}: {str(error).strip().partition(chr(10))[0]})"
+    return None

@@ -2,10 +2,15 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
 
 from bayes_svgd.kernels import bandwidth
 
@@ -38,11 +43,51 @@ def _source_digest() -> str:
 _DIGEST = _source_digest()
 
 
-def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A compiled function that Python calls, kept on disk between runs where any cache folder is writable."""
+class _ForgivingCache(FunctionCache):
+    """A file that is damaged, another function's or unwritable only costs the time to compile."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            found = super().load_overload(sig, target_context)
+            wanted = self._py_func.__qualname__, tuple(getattr(sig, "args", sig))
+            if found is None or (found.fndesc.qualname, found.signature.args) == wanted:
+                return found
+        except Exception:  # unpickling raises nearly every kind
+            pass
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def _keep_on_disk(compiler: Any, function: Callable[..., Any]) -> None:
     # numba notices changes to the function's own file only; the name ties its cache to all of them.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+    function.__qualname__ = f"{function.__name__}_{_DIGEST}"
+    with suppress(RuntimeError):  # no cache folder is writable
+        compiler._cache = _ForgivingCache(function)
+
+
+def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A compiled function that Python calls, kept on disk between runs."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    _keep_on_disk(dispatcher, function)
+    return dispatcher
+
+
+@cache
+def c_function(function: Callable[..., None], dtype: np.dtype) -> Any:
+    """What `simd.call_at` calls. Its first argument serves only to give it the dtype."""
+    types = numba.types
+    arguments = (
+        types.CPointer(numba.from_dtype(dtype)),
+        types.CPointer(types.int64),
+        types.int64,
+        types.int64,
+    )
+    callback = CFunc(function, (arguments, types.void), {}, {"error_model": "numpy", "_nrt": False})
+    _keep_on_disk(callback, function)
+    callback.compile()
+    return callback

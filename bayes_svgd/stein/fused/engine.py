@@ -28,6 +28,12 @@ class Engine:
         self.repeatable: tuple[Plan, Settings] | None = None
         """The last step, if its table points straight at the user's tensors."""
 
+    def plan(self, dtype: torch.dtype, num_rows: int, sources: int, width: int) -> Plan:
+        problem = (dtype, num_rows, max(self._max_sources, sources), width)
+        if self._plan is None or problem != self._planned_for:
+            self._plan, self._planned_for = new_plan(*problem), problem
+        return self._plan
+
     def step(
         self,
         tensors: Sequence[Tensor],
@@ -36,12 +42,19 @@ class Engine:
         first_row: int,
         kernel: Kernel,
         limit: float | None,
-    ) -> bool:
-        """Move rows `first_row` onwards in place. If a source is NaN or beyond `limit`, only return False."""
+        h: float | None = None,
+    ) -> float:
+        """Move rows `first_row` onwards in place, and return the bandwidth: `h`, or else the kernel's.
+
+        If a source is NaN or beyond `limit`, it only returns 0.
+        """
         self.repeatable = None
         dtype, num_rows = tensors[0].dtype, tensors[0].shape[0]
         if num_rows == 0:
-            return limit is None or all(bool(part.abs().amax() <= limit) for part in sources.matrices())
+            matrices = sources.matrices()
+            if limit is not None and not all(part.abs().amax() <= limit for part in matrices):
+                return 0.0
+            return h or kernel.bandwidth_for(matrices[0], self._num_particles)
         copies: list[tuple[Tensor, Tensor, bool]] = []
 
         def address(tensor: Tensor | None, size: int, written: bool) -> int:
@@ -86,20 +99,18 @@ class Engine:
             )
             width += columns
         if width == 0:
-            return True
+            return 1.0
         table = np.array(entries, dtype=np.int64)
         rules = np.array([update.coefficients for update in updates], dtype=np.float64)
 
-        plan, problem = self._plan, (dtype, num_rows, max(self._max_sources, len(sources.rows)), width)
-        if plan is None or problem != self._planned_for:
-            plan = self._plan = new_plan(*problem)
-            self._planned_for = problem
-
-        bandwidth = bandwidth_rule(kernel.bandwidth, kernel.squared_bandwidth, self._num_particles, dtype)
+        plan = self.plan(dtype, num_rows, len(sources.rows), width)
+        bandwidth = bandwidth_rule(
+            h or kernel.bandwidth, kernel.squared_bandwidth, self._num_particles, dtype
+        )
         is_local = sources.positions[0] is tensors[0]
         settings = Settings(table, rules, limit or math.inf, KERNEL_CODES[type(kernel)], bandwidth, is_local)
-        if not plan.step(settings, sources.rows, sources.weights, first_row):
-            return False
+        if not (h := plan.step(settings, sources.rows, sources.weights, first_row)):
+            return 0.0
         if is_local and not copies and not is_wide:
             self.repeatable = plan, settings
 
@@ -108,4 +119,4 @@ class Engine:
                 tensor.detach().copy_(copy)
         # Unless autograd learns of the write, backward over an old graph silently uses the new values.
         torch.autograd.graph.increment_version(tensors)
-        return True
+        return h

@@ -61,8 +61,8 @@ class Plan:
         self.between_sources = aligned_zeros(self.dtype, points, padded(points, self.dtype))
         self.median_scratch = aligned_zeros(self.dtype, 2, padded(points * points // 2 + 64, self.dtype))
 
-    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
-        """Move rows `first_row` onwards; or return False, having written nothing, if a source is unusable."""
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> float:
+        """Move rows `first_row` onwards and return h; or 0, having written nothing, if a source is unusable."""
         raise NotImplementedError
 
 
@@ -80,10 +80,13 @@ class ByRows(Plan):
         self.work_per_row = (capacity + 16) * (width + 16)
         self._step_by_rows: Callable[..., float] | None = None
 
-    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
+    def threads_for(self, rows: int) -> int:
+        return torch.get_num_threads() if rows * self.work_per_row > 4 * TASK_WORK else 1
+
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> float:
         table, rules, limit, code, bandwidth, sources_are_local = settings
         rows = self.all_rows[first_row:] if first_row else self.all_rows
-        threads = torch.get_num_threads() if len(rows) * self.work_per_row > 4 * TASK_WORK else 1
+        threads = self.threads_for(len(rows))
         arguments = (
             self.scratch,
             table,
@@ -104,7 +107,7 @@ class ByRows(Plan):
         h = self._step_by_rows(*arguments)
         if threads > 1 and h != 0:
             self._move_on_threads(settings, len(sources), rows, h, threads)
-        return h != 0
+        return h
 
     def _move_on_threads(
         self, settings: Settings, count: int, rows: Integers, h: float, threads: int
@@ -169,12 +172,12 @@ class ByColumns(Plan):
         with np.errstate(all="ignore"):
             return all(usable), parts.sum(0)
 
-    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> bool:
+    def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> float:
         table, rules, limit, code, bandwidth, sources_are_local = settings
         rows = self.all_rows[first_row:]
         usable, sq_dist = self._distances(settings, POSITION, rows, sources)
         if not usable and limit < math.inf:
-            return False
+            return 0.0
         h = bandwidth.fixed
         if h == 0:
             chosen = median_subset(len(sources))
@@ -192,7 +195,7 @@ class ByColumns(Plan):
             )
 
         run_tasks(task, len(self.spans), self._threads())
-        return True
+        return h
 
 
 def new_plan(dtype: torch.dtype, num_rows: int, capacity: int, width: int) -> Plan:

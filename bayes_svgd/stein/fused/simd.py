@@ -202,6 +202,31 @@ def matrix_at(typing: Any, address: Any, rows: Any, columns: Any, like: Any) -> 
     return matrix(types.intp, types.intp, types.intp, like), lower
 
 
+@intrinsic
+def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Start bringing `matrix[row, column]` into the second-level cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.bitcast(_address(context, builder, matrix, args)[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _INT32(0), _INT32(2), _INT32(1)])
+
+    return types.void(matrix, types.intp, types.intp), lower
+
+
+@intrinsic
+def call_at(typing: Any, address: Any, context_address: Any, step: Any, count: Any) -> Any:
+    """Call the C function `void (void *, int64 *, int64, int64)`, with the context as both pointers."""
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.inttoptr(args[1], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, pointer.type, args[2].type, args[3].type])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), [pointer, pointer, args[2], args[3]])
+
+    return types.void(types.intp, types.intp, types.int64, types.int64), lower
+
+
 def _lanewise(name: str) -> Any:
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values = _as_vectors(context, builder, signature.args, args)

@@ -1,0 +1,144 @@
+"""Tracing a function into a graph, and compiling that with Inductor. All private names of torch are here.
+
+Whatever this module raises, on import too, only makes the function run eagerly.
+"""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+aten = torch.ops.aten
+Runner = Callable[[list[Tensor]], Sequence[Tensor]]
+"""It may empty the list."""
+
+
+class UntraceableError(Exception):
+    """The message completes "The potential ..."."""
+
+
+class Trace(NamedTuple):
+    """A graph from the arguments and then `captured` to the outputs, and then to whether its guards hold.
+
+    Attributes:
+        captured: the tensors that the function reached by itself. They share its memory.
+        present: which of the function's outputs are not None.
+    """
+
+    graph: torch.fx.GraphModule
+    captured: list[Tensor]
+    present: list[bool]
+    is_guarded: bool
+
+
+class _Guards(TorchDispatchMode):
+    """Lets Python see a tensor's value, and makes the graph report whether it is still the same."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.conditions: list[Tensor] = []
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is aten._is_all_true.default:
+            return args[0].all()
+        if func is aten._local_scalar_dense.default:
+            return self._value(args[0])
+        if func is aten.equal.default:
+            return args[0].shape == args[1].shape and self._value(args[0].eq(args[1]).all())
+        if func is aten._linalg_check_errors.default:
+            self.conditions.append(args[0].eq(0).all())
+            return None
+        if torch.Tag.nondeterministic_seeded in func.tags and "attention" not in func.name():
+            raise UntraceableError("draws random numbers")
+        is_sized_by_values = torch.Tag.dynamic_output_shape in func.tags
+        if func is aten.index.Tensor:
+            is_sized_by_values = any(index is not None and index.dtype == torch.bool for index in args[1])
+        if is_sized_by_values or torch.Tag.data_dependent_output in func.tags:
+            raise UntraceableError(f"has a shape or a branch that depends on values, in {func.name()}")
+        return func(*args, **(kwargs or {}))
+
+    def _value(self, tensor: Tensor) -> Any:
+        with disable_proxy_modes_tracing():
+            value = aten._local_scalar_dense(tensor)
+        self.conditions.append(tensor.eq(value).all())
+        return value
+
+
+class _NoExits(TorchFunctionMode):
+    """These hand out values without the tracer's knowledge."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr"):
+            raise UntraceableError(f"takes values out of torch, with {func.__name__}()")
+        return func(*args, **(kwargs or {}))
+
+
+def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[Tensor]) -> Trace:
+    guards, present = _Guards(), []
+
+    def observed(tensors: list[Tensor]) -> list[Tensor]:
+        with guards, _NoExits():
+            outputs = function(*tensors)
+        present.extend(output is not None for output in outputs)
+        # Fresh and contiguous, so that the caller may write to them and read them by address.
+        results = [t.detach().clone(memory_format=torch.contiguous_format) for t in outputs if t is not None]
+        return results + ([torch.stack(guards.conditions).all()] if guards.conditions else [])
+
+    traced = make_fx(observed)([tensor.detach().clone() for tensor in arguments])
+    traced.graph.eliminate_dead_code()
+    graph, copies, captured = torch.fx.Graph(), {}, {}
+    for node in traced.graph.nodes:
+        if node.op == "placeholder":
+            copies[node] = graph.placeholder(f"argument_{len(copies)}")
+    for node in traced.graph.find_nodes(op="get_attr"):
+        tensor = getattr(traced, node.target)
+        if id(tensor) not in captured:
+            captured[id(tensor)] = tensor.detach(), graph.placeholder(f"captured_{len(captured)}")
+        copies[node] = captured[id(tensor)][1]
+    for node in traced.graph.nodes:
+        if node not in copies:
+            copies[node] = graph.node_copy(node, copies.__getitem__)
+            copies[node].meta.clear()
+    tensors = [tensor for tensor, _ in captured.values()]
+    return Trace(torch.fx.GraphModule({}, graph), tensors, present, bool(guards.conditions))
+
+
+def optimise(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Runner:
+    """Inductor's own callable where it serves as it is: the layers around it cost more than a small graph."""
+    from torch._functorch import config
+    from torch._inductor.compile_fx import compile_fx, compile_fx_inner
+
+    outputs, direct = len(graph.graph.find_nodes(op="output")[0].args[0]), []
+
+    def compile_inner(inner: torch.fx.GraphModule, examples: Any, **options: Any) -> Any:
+        sizes = len(examples), len(inner.graph.find_nodes(op="output")[0].args[0])
+        result: Any = compile_fx_inner(inner, examples, **options)
+        if sizes == (len(inputs), outputs):
+            direct.append(result.current_callable)
+        return result
+
+    # A hit in this outer cache would skip `compile_inner`, which has a cache on disk of its own.
+    with torch.no_grad(), torch.autocast(inputs[0].device.type, enabled=False), _quiet():
+        with config.patch(enable_autograd_cache=False):
+            wrapped: Any = compile_fx(graph, inputs, inner_compile=compile_inner)
+    return direct[0] if len(direct) == 1 else lambda tensors: wrapped(*tensors)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Inductor warns of its own deprecations, and of a missing CUDA even on the CPU."""
+    logger = logging.getLogger("torch.utils.cpp_extension")
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.disabled = was_disabled

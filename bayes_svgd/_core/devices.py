@@ -1,0 +1,19 @@
+"""What a device can do."""
+
+from functools import cache
+
+import torch
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS, for one, has none."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32

@@ -1,0 +1,197 @@
+"""Taking the next steps of a run: many in one native call where that is possible, else one."""
+
+import itertools
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch.optim.lr_scheduler import LambdaLR
+from torch.utils.data import DataLoader
+
+from bayes_svgd.optim.stride import Stride
+from bayes_svgd.training.loader import BatchLoader
+from bayes_svgd.training.objective import Objective
+from bayes_svgd.training.phases import PhasedBatches
+
+STRIDE_SECONDS, LONGEST_STRIDE = 0.02, 2048
+"""Ctrl-C and the progress bar wait for the end of a stride."""
+
+
+@dataclass
+class TrainState:
+    """How far a run has come. `seconds` covers batches, gradients and steps, but no callback."""
+
+    step: int = 0
+    seconds: float = 0.0
+    gradient_evaluations: int = 0
+
+
+class Stepper:
+    """The particles do not depend on how a run is cut into strides, not even by rounding."""
+
+    def __init__(
+        self, objective: Objective, optimizer: Any, batches: Iterable[Any] | None, scheduler: Any
+    ) -> None:
+        self._objective, self._optimizer, self._scheduler = objective, optimizer, scheduler
+        self._loader = batches if isinstance(batches, BatchLoader | PhasedBatches) else None
+        self._stream = itertools.repeat(()) if batches is None else self._loader or _endless(batches)
+        # Any other iterable may run code that changes what the potential reads.
+        self._stream_is_inert = (
+            batches is None or self._loader or isinstance(batches, list | tuple | DataLoader)
+        )
+        self._drawn: Sequence[Any] | None = None
+        """A batch that a stride drew, and left to an ordinary step."""
+        self._drawn_for = -1
+        self._moving: list[torch.Tensor] = []
+        """The tensors that had gradients in the last ordinary step."""
+        self._length = 1
+
+    def advance(self, state: TrainState, most: int) -> None:
+        """Take from one to `most` steps, and count them in `state`."""
+        objective = self._objective
+        if self._moving and self._drawn is None and (objective.is_native or objective.is_compiled):
+            stride = Stride.of(self._optimizer, self._moving, min(most, self._length))
+            if stride is not None and self._run(stride, state):
+                return
+        self._step(state)
+
+    def _next_batch(self) -> Sequence[Any]:
+        if self._drawn is None:
+            batch = next(self._stream)
+            self._drawn = batch if isinstance(batch, tuple | list) else (batch,)
+            if not self._stream_is_inert and self._objective.compiled:
+                self._objective.compiled.look_around()
+        return self._drawn
+
+    def _step(self, state: TrainState) -> None:
+        batch, objective, self._drawn = self._next_batch(), self._objective, None
+
+        def closure() -> None:
+            state.gradient_evaluations += objective.backward(batch)
+
+        self._optimizer.step(closure)
+        if self._scheduler is not None:
+            self._scheduler.step()
+        state.step += 1
+        has_all = all(tensor.grad is not None for tensor in objective.tensors)
+        self._moving = objective.tensors if has_all else []
+
+    def _run(self, stride: Stride, state: TrainState) -> bool:
+        """Whether it took any step."""
+        objective, scheduler, gradient, supply = self._objective, self._scheduler, None, None
+        if list(map(id, self._moving)) != list(map(id, objective.tensors)):
+            return False
+        if objective.is_native:
+            linear = objective.native(len(stride.positions[0]))
+            linear.bind(stride.positions, stride.gradients)
+            gradient = linear.address, linear.context
+            if self._loader is None:
+                supply = self._supplier(lambda _, batch: linear.point_at(batch))
+            else:
+                data, order, stride.length = self._loader.coming(stride.length)
+                if not linear.point_at(data, order):
+                    return False
+        else:
+            supply = self._supplier(self._compiled_gradients(stride))
+        is_foreseen = scheduler is None or type(scheduler) is LambdaLR
+        rates, stepped = self._coming_rates(stride) if is_foreseen else stride.rates(), 0
+
+        def scheduled(step: int) -> bool:
+            nonlocal stepped
+            if step:
+                scheduler.step()
+                stepped += 1
+                stride.set_rates(step, stride.rates())
+            return supply is None or supply(step)
+
+        started = time.perf_counter()
+        with _interrupts_held():
+            taken, sources, error = stride.run(rates, supply if is_foreseen else scheduled, gradient)
+            state.step += taken
+            state.gradient_evaluations += sources
+            if supply is None and self._loader is not None:
+                self._loader.skip(taken)
+            elif self._drawn_for < taken:
+                self._drawn = None
+            if scheduler is not None and taken > stepped:
+                scheduler.last_epoch += taken - stepped - 1
+                scheduler._step_count += taken - stepped - 1
+                scheduler.step()
+            for tensor in self._moving:
+                tensor.grad = None
+        if error is not None:
+            raise error
+        pace = (time.perf_counter() - started) / max(taken, 1)
+        self._length = max(1, min(LONGEST_STRIDE, 4 * self._length, int(STRIDE_SECONDS / pace)))
+        return taken > 0
+
+    def _supplier(self, use: Callable[[int, Sequence[Any]], bool]) -> Callable[[int], bool]:
+        """A hook that draws each step's batch, and no sooner than the plain loop would."""
+        self._drawn_for = -1
+
+        def supply(step: int) -> bool:
+            self._drawn, self._drawn_for = None, step
+            return use(step, self._next_batch())
+
+        return supply
+
+    def _compiled_gradients(self, stride: Stride) -> Callable[[int, Sequence[Any]], bool]:
+        objective, compiled = self._objective, self._objective.compiled
+        needs_index = not (objective.takes_rows or stride.takes_all_rows)
+        assert compiled is not None
+
+        def use(step: int, batch: Sequence[Any]) -> bool:
+            index = stride.rows(step) if needs_index else None
+            gradients = compiled.quickly(objective.arguments(index, stride.positions, batch))
+            return gradients is not None and stride.set_gradients(gradients)
+
+        return use
+
+    def _coming_rates(self, stride: Stride) -> Any:
+        """Stepping a scheduler costs a fifth of a small step. A `LambdaLR`'s functions can be read directly."""
+        scheduler = self._scheduler
+        if scheduler is None:
+            return stride.rates()
+        epochs = range(scheduler.last_epoch + 1, scheduler.last_epoch + stride.length)
+        rates = np.array(
+            [
+                [now, *(float(scheduler.base_lrs[group] * scheduler.lr_lambdas[group](e)) for e in epochs)]
+                for now, group in zip(stride.rates(), stride.group_numbers(), strict=True)
+            ]
+        ).T
+        # An ordinary step explains an lr that is negative or not finite.
+        usable = np.cumprod(((rates >= 0) & np.isfinite(rates)).all(1))
+        stride.length = int(usable.sum())
+        return rates[: stride.length]
+
+
+def _endless(batches: Iterable[Any]) -> Iterator[Any]:
+    while True:
+        is_empty = True
+        for batch in batches:
+            is_empty = False
+            yield batch
+        if is_empty:
+            raise ValueError("The batches ran out before the last step: pass a loader or a list of batches.")
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Put off Ctrl-C to the end of the block, where the particles and all counters agree again."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        for arguments in held:
+            handler(*arguments)
