@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions import constraints as supports
 from torch.distributions.constraints import Constraint
 
+from bayes_svgd._core.compiling.function import CompiledFunction
 from bayes_svgd._core.particles import (
     Particles,
     check_particles,
@@ -49,6 +51,7 @@ class Density:
         check_particles(init, "init")
         self.evaluations, self.refusals, self.budget = 0, 0, math.inf
         self._given = as_potential(potential)
+        self.compiled: CompiledFunction | None = None
         self._is_named = isinstance(init, Mapping)
         if constraints is None and isinstance(potential, Distribution) and not self._is_named:
             constraints = _support(potential)
@@ -134,7 +137,7 @@ class Density:
             raise BudgetSpentError
         self.evaluations += len(rows)
         try:
-            values, gradients = value_and_gradient(self.potential, rows)
+            values, gradients = self._value_and_gradient(rows)
         except (ValueError, torch.linalg.LinAlgError):
             # torch.distributions and Cholesky refuse a whole batch for one bad row. Find which.
             if len(u) == 1:
@@ -149,6 +152,21 @@ class Density:
             return values, gradients
         self.refusals += int((~usable).sum())
         return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
+
+    def compile(self, rows: int) -> None:
+        """From here on, evaluate `rows` rows at a time in compiled code."""
+        self.compiled = CompiledFunction(partial(value_and_gradient, self.potential), self._given)
+        self._compiled_rows = rows
+
+    def _value_and_gradient(self, u: Tensor) -> Sequence[Tensor]:
+        if self.compiled is None or not self.compiled.is_active:
+            return value_and_gradient(self.potential, u)
+        if len(u) == self._compiled_rows:
+            return self.compiled(u)
+        # Every other number of rows would have to be compiled anew.
+        padded = torch.cat([u, u[:1].expand(-len(u) % self._compiled_rows, -1)])
+        blocks = [self.compiled(block) for block in padded.split(self._compiled_rows)]
+        return [torch.cat(parts)[: len(u)] for parts in zip(*blocks, strict=True)]
 
     def in_double(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """The same from and to float64, which may live on another device than the potential."""

@@ -69,3 +69,5 @@ class Monitor:
                 self._callback(Progress(stage, self._step, self._density.evaluations, particles))
             except StopIteration:
                 raise StoppedError from None
+            if self._density.compiled:
+                self._density.compiled.look_around()

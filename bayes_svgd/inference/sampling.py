@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
 from bayes_svgd._core.particles import Particles
 from bayes_svgd._core.potentials import Potential, as_potential, check_rows_apart
+from bayes_svgd.inference.chains.schedule import CHAINS
 from bayes_svgd.inference.density import Constraints, Density
 from bayes_svgd.inference.monitor import Monitor, Progress
 from bayes_svgd.inference.posterior import Posterior
@@ -30,6 +31,7 @@ def sample(
     seed: int | None = None,
     progress: bool | None = None,
     verify: bool = True,
+    compile: bool = False,
     callback: Callable[[Progress], object] | None = None,
     max_gradients: int | None = None,
 ) -> Posterior:
@@ -55,6 +57,8 @@ def sample(
         seed: of the random numbers; by default drawn from torch's global generator.
         progress: show a progress line; by default only on a terminal.
         verify: False runs no chains. SVGD runs to its own stopping test, and its particles are the draws.
+        compile: trace the potential and its gradient and compile them, which takes some seconds and a C++
+            compiler. Where that fails or could change the result, it warns and runs eagerly.
         callback: called after every step of either stage, with an object that has `stage`, `step`,
             `gradient_evaluations` and `particles`. If it raises `StopIteration`, the run ends there.
         max_gradients: the most gradients of single particles. By default the chains give up by a million.
@@ -77,6 +81,8 @@ def sample(
             )
         check_rows_apart(as_potential(potential), density.constrain(density.start))
         density.check_simplexes_declared()
+        if compile:
+            density.compile(CHAINS)
         if max_gradients is not None:
             density.budget = check_count("max_gradients", max_gradients, minimum=2 * n)
         if method == "auto":

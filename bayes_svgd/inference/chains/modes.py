@@ -83,18 +83,20 @@ def find_modes(
         scaled = (points - points[own[0]]) / home.window.x.flatten(0, 1).std(0).clamp_min(1e-100)
         rows = rows[parted(rows, own[torch.cdist(scaled[rows], scaled[own]).argmin(1)])]
     false_alarms = weighings = 0
-    while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS:
+    while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS and weighings < MOST_WEIGHINGS:
         is_elsewhere = parted(rows, rows[:1])
         members, rows = rows[~is_elsewhere], rows[is_elsewhere]
         if modes and levels[members[0]] >= ceiling:
             # A warm-up costs thousands of gradients, and a rough mass a few dozen.
-            if (weighings := weighings + 1) > MOST_WEIGHINGS:
-                break
+            weighings += 1
             if not weigh(int(members[0])) > weigh(int(values.argmin())) + NEGLIGIBLE_LOG_SHARE - d / 5:
                 continue
         for found in warm_up(points[members]):
             if any(mode.holds(found) and found.holds(mode) for mode in modes):
                 false_alarms += 1
+                break
+            if modes and _is_negligible(found, modes[0]):
+                weighings += MOST_WEIGHINGS // 4
                 break
         else:
             modes.append(found)
@@ -106,6 +108,12 @@ def find_modes(
         least = min(max(lower), max(upper)) + NEGLIGIBLE_LOG_SHARE
         modes = [mode for mode, bound in zip(modes, upper, strict=True) if not bound < least]
     return modes, are_all
+
+
+def _is_negligible(found: Mode, known: Mode) -> bool:
+    """Judged early: chains that start down a funnel's neck would take very long to creep out of it."""
+    margin = NEGLIGIBLE_LOG_SHARE - found.window.x.shape[2] / 3  # an early chart understates the room
+    return found.log_mass_bounds()[1] < min(known.log_mass_bounds()) + margin
 
 
 def _scout(home: Mode, metric: Metric, starts: Tensor, tick: Callable[[], object]) -> tuple[Tensor, ...]:
