@@ -20,8 +20,9 @@ from benchmarks.measuring import with_spread
 from bayes_svgd.cli import report_errors
 from bayes_svgd.cli.config import option, parse_config
 
-Section = Literal["peers", "overhead", "median", "matmul", "scaling", "wide", "contention", "startup"]
+Section = Literal["covertype", "peers", "median", "matmul", "scaling", "wide", "contention", "startup"]
 OURS = "bayes_svgd"
+COMPILED = f"{OURS}, compiled"
 PEERS = ("BlackJAX", "NumPyro", "Pyro")
 PEER_CASES = (
     (100, 5, "median"),
@@ -35,6 +36,7 @@ PEER_CASES = (
 @dataclass(frozen=True)
 class BenchmarkConfig:
     sections: tuple[Section, ...] = option(get_args(Section), "which tables to measure")
+    data: Path | None = option(None, "the Covertype file (default: download it)")
     seconds: float = option(1.0, "how long each figure is timed in each round", above=0)
     rounds: int = option(
         3, "fresh processes a figure in the peer tables; the libraries take turns", minimum=1
@@ -82,30 +84,44 @@ def take_turns(
     ]
 
 
+def covertype(config: BenchmarkConfig) -> None:
+    data = config.data and str(config.data.resolve())
+    cases = [(sampler, library) for sampler in ("gb", "svgd") for library in (OURS, "JAX")]
+    rounds = [
+        [measure("covertype_run", library=library, sampler=sampler, data=data, seed=seed) for sampler, library in cases]
+        for seed in range(config.rounds)
+    ]
+    seconds, cells = [], []
+    for runs in zip(*rounds, strict=True):
+        times = sorted(run["seconds"] for run in runs)
+        seconds.append(median(times))
+        accuracy = median(run["accuracy"] for run in runs)
+        cells.append(f"{seconds[-1]:.2f} ({times[0]:.2f}-{times[-1]:.2f}); {accuracy:.3f}")
+    rows = [
+        ["GB-SVGD", *cells[:2], f"{seconds[1] / seconds[0]:.1f}x"],
+        ["SVGD", *cells[2:], f"{seconds[3] / seconds[2]:.1f}x"],
+        ["GB-SVGD's lead", f"{seconds[2] / seconds[0]:.1f}x", f"{seconds[3] / seconds[1]:.1f}x", ""],
+    ]
+    title = "Covertype, 6,000 steps: median seconds (range); test accuracy."
+    print_table(title, ["sampler", OURS, "JAX loop", "lead"], rows)
+
+
 def peers(config: BenchmarkConfig) -> None:
     speed, cost = [], []
     for n, d, bandwidth in PEER_CASES:
         # Only BlackJAX offers a fixed bandwidth.
-        libraries = (OURS, *(PEERS if bandwidth == "median" else PEERS[:1]))
+        libraries = (COMPILED, OURS, *(PEERS if bandwidth == "median" else PEERS[:1]))
         results = take_turns(config, [(library, bandwidth) for library in libraries], n, d)
-        ours, *theirs = (median(result["times"]) for result in results)
+        compiled, plain, *theirs = (median(result["times"]) for result in results)
         case, blanks = f"{n:,}, {d}, {bandwidth}", [""] * (len(PEERS) - len(theirs))
-        speed.append(
-            [case, *(with_spread(r["times"]) for r in results), *blanks, f"{min(theirs) / ours:.1f}x"]
-        )
+        leads = [f"{min(theirs) / ours:.1f}x" for ours in (compiled, plain)]
+        speed.append([case, *(with_spread(r["times"]) for r in results), *blanks, ", ".join(leads)])
         cost.append([case, *(f"{r['first_step']:.1f} s, {r['megabytes']:.0f} MB" for r in results), *blanks])
-    header = ["n, d, bandwidth", OURS, *PEERS]
-    print_table("Milliseconds a step: median (quartiles).", [*header, "lead over the fastest"], speed)
+    header = ["n, d, bandwidth", "train(compile=True)", "plain loop", *PEERS]
+    print_table("Milliseconds a step: median (quartiles).", [*header, "our leads over the fastest"], speed)
     print_table(
         "Time from the import to the end of the first step, and peak memory beyond the import.", header, cost
     )
-
-
-def overhead(config: BenchmarkConfig) -> None:
-    libraries = (OURS, f"{OURS}, gradient alone", f"{OURS}, torch path", "BlackJAX, a call a step")
-    results = take_turns(config, [(library, "median") for library in libraries], 20, 750)
-    row = [with_spread(result["times"]) for result in results]
-    print_table("n = 20, d = 750, median: ms a step.", libraries, [row])
 
 
 def median_rule(config: BenchmarkConfig) -> None:
@@ -197,7 +213,7 @@ def main() -> None:
     tables = dict(
         zip(
             get_args(Section),
-            (peers, overhead, median_rule, matmul, scaling, wide, contention, startup),
+            (covertype, peers, median_rule, matmul, scaling, wide, contention, startup),
             strict=True,
         )
     )

@@ -13,12 +13,14 @@ from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, bandwidth_rule
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.gb_svgd import GBSVGD
+from bayes_svgd.optim.mover import uses_fused_path
 from bayes_svgd.optim.step_rules import STEP_RULES
 from bayes_svgd.optim.svgd import SVGD
 from bayes_svgd.optim.vp_svgd import VPSVGD
 from bayes_svgd.stein import fused
 from bayes_svgd.stein.sources import row_width
 
+_STRIDING = (SVGD, GBSVGD, VPSVGD)  # exactly: a subclass may take another step
 MOST_SOURCE_SLOTS = 1 << 18
 _HOOK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
@@ -45,10 +47,18 @@ class Stride:
             for t, g in zip(tensors, self.gradients, strict=True)
         ]
 
+    @staticmethod
+    def load_code(sampler: Any, tensors: Sequence[Tensor]) -> None:
+        """Now rather than in the first stride, which may be timed."""
+        if type(sampler) in _STRIDING and uses_fused_path(sampler._backend, tensors, sampler.kernel):
+            from bayes_svgd.stein.fused import loop
+
+            loop.load(tensors[0].dtype)
+
     @classmethod
     def of(cls, sampler: Any, tensors: Sequence[Tensor], most: int) -> "Stride | None":
         """Up to `most` steps; None if the next one needs `step()`."""
-        if type(sampler) not in (SVGD, GBSVGD, VPSVGD) or sampler._shard or sampler._is_observed():
+        if type(sampler) not in _STRIDING or sampler._shard or sampler._is_observed():
             return None
         engine, width = sampler._own_mover().engine, sum(map(row_width, tensors))
         if engine is None or not 0 < width <= fused.WIDE_COLUMNS or fused.obstacle(tensors, sampler.kernel):

@@ -46,7 +46,6 @@ class Objective:
         self.compiled = CompiledFunction(self._gradients, target) if compile else None
         self.linear: LinearGradient | None = None
         self.tensors: list[Tensor] = []
-        self._slots = 0
         self.look_around()
 
     def look_around(self) -> None:

@@ -51,6 +51,10 @@ class Stepper:
         self._moving: list[torch.Tensor] = []
         """The tensors that had gradients in the last ordinary step."""
         self._length = 1
+        if objective.is_native:
+            objective.native(1)
+        if objective.is_native or objective.is_compiled:
+            Stride.load_code(optimizer, objective.tensors)
 
     def advance(self, state: TrainState, most: int) -> None:
         """Take from one to `most` steps, and count them in `state`."""

@@ -8,7 +8,6 @@ Bandwidths: "median" is each library's own median rule (all divide by about log 
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.measuring import Advance
@@ -46,7 +45,21 @@ def bayes_svgd(backend: str = "auto") -> Builder:
     return build
 
 
-def blackjax(in_loop: bool = True) -> Builder:
+def compiled_train() -> Builder:
+    """A call of `train` traces the potential and checks it, and that is on the clock."""
+    import torch
+
+    from bayes_svgd import RBF, SVGD, train
+
+    def build(n: int, d: int, bandwidth: str) -> Advance:
+        x = torch.randn(n, d, requires_grad=True)
+        opt = SVGD([x], kernel=RBF(d if bandwidth == "fixed" else "median_log"))
+        return lambda steps: train(lambda rows: 0.5 * (rows * rows).sum(1), opt, steps=steps, compile=True)
+
+    return build
+
+
+def blackjax() -> Builder:
     import blackjax
     import jax
     import optax
@@ -63,7 +76,7 @@ def blackjax(in_loop: bool = True) -> Builder:
         svgd = blackjax.svgd(score, optax.rmsprop(0.05), rbf_kernel, rules[bandwidth])
         particles = jax.random.normal(jax.random.key(0), (n, d))
         state = svgd.init(particles, {"length_scale": jax.numpy.float32(d)})
-        return _jitted_loop(svgd.step, state) if in_loop else _jitted_calls(svgd.step, state)
+        return _jitted_loop(svgd.step, state)
 
     return build
 
@@ -95,34 +108,6 @@ def _jitted_loop(step: Callable[[Any], Any], state: Any) -> Advance:
     return advance
 
 
-def _jitted_calls(step: Callable[[Any], Any], state: Any) -> Advance:
-    import jax
-
-    jitted = jax.jit(step)
-
-    def advance(steps: int) -> None:
-        nonlocal state
-        for _ in range(steps):
-            state = jitted(state)
-        jax.block_until_ready(state)
-
-    return advance
-
-
-def gradient_alone() -> Builder:
-    """Our loop with a step that does nothing: the floor that eager autograd sets."""
-    import torch
-
-    def build(n: int, d: int, bandwidth: str) -> Advance:
-        x = torch.randn(n, d, requires_grad=True)
-        idle = SimpleNamespace(
-            batch=slice(None), zero_grad=lambda: setattr(x, "grad", None), step=lambda: None
-        )
-        return public_loop(idle, x)
-
-    return build
-
-
 def pyro() -> Builder:
     import pyro
     import torch
@@ -140,10 +125,9 @@ def pyro() -> Builder:
 
 LIBRARIES: dict[str, Callable[[], Builder]] = {
     "bayes_svgd": bayes_svgd,
+    "bayes_svgd, compiled": compiled_train,
     "bayes_svgd, torch path": lambda: bayes_svgd("torch"),
-    "bayes_svgd, gradient alone": gradient_alone,
     "BlackJAX": blackjax,
-    "BlackJAX, a call a step": lambda: blackjax(in_loop=False),
     "NumPyro": numpyro,
     "Pyro": pyro,
 }

@@ -7,6 +7,7 @@ import sys
 import time
 from typing import Any
 
+from benchmarks import covertype
 from benchmarks.libraries import LIBRARIES, public_loop
 from benchmarks.measuring import peak_megabytes, seconds_of, step_times
 
@@ -19,8 +20,12 @@ def svgd_step(library: str, n: int, d: int, bandwidth: str, seconds: float) -> R
     advance = build(n, d, bandwidth)
     advance(1)
     first_step = time.perf_counter() - start
-    times = step_times(advance, seconds)
+    times = step_times(advance, seconds, seconds / 3 if library.endswith("compiled") else 0.035)
     return {"times": times, "first_step": first_step, "megabytes": peak_megabytes() - imported}
+
+
+def covertype_run(library: str, sampler: str, data: str | None, seed: int) -> Result:
+    return (covertype.jax_loop if library == "JAX" else covertype.ours)(sampler, data, seed)
 
 
 def matmul_rate(seconds: float) -> Result:

@@ -26,11 +26,11 @@ def seconds_of(action: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def step_times(advance: Advance, seconds: float) -> list[float]:
-    """Milliseconds a step in each of at least five blocks of about 50 ms, after a warm-up."""
+def step_times(advance: Advance, seconds: float, least_block: float = 0.035) -> list[float]:
+    """Milliseconds a step in each of at least five blocks of `least_block` seconds, after a warm-up."""
     advance(1)
     block = 1
-    while seconds_of(partial(advance, block)) < 0.035:
+    while seconds_of(partial(advance, block)) < least_block:
         block *= 2
     times: list[float] = []
     deadline = time.perf_counter() + seconds

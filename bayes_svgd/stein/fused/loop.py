@@ -1,10 +1,13 @@
 """Many steps in one compiled call."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, BandwidthRule
+from bayes_svgd.stein.fused import announced
 from bayes_svgd.stein.fused.compiling import compiled, entry_point
 from bayes_svgd.stein.fused.layout import (
     POSITION,
@@ -16,6 +19,7 @@ from bayes_svgd.stein.fused.layout import (
     Scratch,
 )
 from bayes_svgd.stein.fused.passes import step_by_rows
+from bayes_svgd.stein.fused.plans import ByRows
 from bayes_svgd.stein.fused.simd import call_at, lanes, load_first, matrix_at, store_first
 
 
@@ -121,3 +125,13 @@ def run_steps(
         if steps.bandwidths[t] == 0:
             return t
     return len(steps.rows)
+
+
+@cache
+def load(dtype: torch.dtype) -> None:
+    """Compile `run_steps`, or read it from disk, by taking no steps."""
+    plan, table, vector = ByRows(dtype, 1, 1, 1), np.zeros((1, 7), np.int64), np.zeros(1, np.int64)
+    numbers = [np.zeros((0,) * dimensions) for dimensions in (2, 3, 1, 1)]
+    steps, rule = Steps(table[:0], numbers[0], vector, *numbers), BandwidthRule(1.0, True, 1.0, 1.0)
+    with announced():
+        run_steps(plan.scratch, table, steps, Calls(0, vector, 0, vector), table, vector, 1, 1.0, 1.0, 0, rule, vector)
