@@ -88,7 +88,10 @@ def covertype(config: BenchmarkConfig) -> None:
     data = config.data and str(config.data.resolve())
     cases = [(sampler, library) for sampler in ("gb", "svgd") for library in (OURS, "JAX")]
     rounds = [
-        [measure("covertype_run", library=library, sampler=sampler, data=data, seed=seed) for sampler, library in cases]
+        [
+            measure("covertype_run", library=library, sampler=sampler, data=data, seed=seed)
+            for sampler, library in cases
+        ]
         for seed in range(config.rounds)
     ]
     seconds, cells = [], []

@@ -18,7 +18,7 @@ class Kernel:
     Args:
         bandwidth: h, a positive number; or `"median"`, the median over distinct pairs of at most 128
             evenly spaced sources; or `"median_log"`, that divided by log(n + 1).
-        per_coordinate: give each coordinate a kernel and a bandwidth of its own, on that coordinate's distance
+        per_coordinate: give each coordinate a kernel and a bandwidth of its own, on its distance
             alone. `value` then gets h as a tensor over the last dimension. It keeps the spread of independent
             coordinates in any dimension, but not that of correlated ones.
     """

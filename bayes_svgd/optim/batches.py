@@ -24,7 +24,7 @@ class AllRows:
         """Go on to the next step's rows."""
 
     def take(self, steps: int) -> tuple[RowNumbers, NDArray[np.float64]]:
-        """`rows` and `weights` of the coming steps, `[steps, K]`, and go on past them. Weight 0 pads a step."""
+        """`rows` and `weights` of the coming steps, `[steps, K]`, which it passes. Weight 0 pads a step."""
         return np.tile(self.rows, (steps, 1)), np.tile(self.weights, (steps, 1))
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.kernels.bandwidth import bandwidth_on_device, bandwidth_rule
 from bayes_svgd.kernels.distances import compute_dtype
@@ -75,7 +76,7 @@ class Mover:
     def _torch_direction(
         self, tensors: Sequence[Tensor], sources: Sources, kernel: Kernel, rows: slice, check: Check, h: Any
     ) -> tuple[list[Tensor], Any]:
-        with torch.no_grad(), torch.autocast(tensors[0].device.type, enabled=False):
+        with torch.no_grad(), without_autocast(tensors[0].device):
             positions, gradients = sources.matrices()
             if check:
                 check(positions, gradients)

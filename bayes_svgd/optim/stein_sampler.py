@@ -63,7 +63,8 @@ class SteinSampler(Sampler):
             )
         if anneal is not None and not callable(anneal):
             raise TypeError(
-                f"anneal must be a function of the step, such as lambda step: min(1.0, step / 500); got {anneal!r}."
+                "anneal must be a function of the step, such as lambda step: min(1.0, step / 500); "
+                f"got {anneal!r}."
             )
         self._anneal, self._tape = anneal, Tape() if record else None
         self.kernel = RBF() if kernel is None else kernel

@@ -23,7 +23,7 @@ class StepRule:
     """The step from which the coefficients stay the same."""
 
     def coefficients(self, lr: float, step: int) -> tuple[float, float, float, float]:
-        """(rate, decay of mean, decay of square, eps) at a tensor's step 1, 2, ...; only rate depends on lr."""
+        """(rate, decay of mean, decay of square, eps) at a tensor's step 1, 2, ...; lr only scales rate."""
         return lr, 0.0, 0.0, 0.0
 
     def table(self, first: int, count: int) -> np.ndarray:

@@ -94,7 +94,7 @@ class Stride:
         self._steps.rates[step] = rates
 
     def set_gradients(self, gradients: Sequence[Tensor | None]) -> bool:
-        """In a hook: use these, which are laid out as `gradients` and may be overwritten. False if one is None."""
+        """In a hook: use these, laid out as `gradients`, which may be overwritten. False if one is None."""
         self._in_use = gradients
         for number, gradient in enumerate(gradients):
             if gradient is None:

@@ -132,7 +132,7 @@ def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) ->
         or (not isinstance(data, Iterable) and (data is not None or is_for_model))
     ):
         raise TypeError(
-            f"data must be a tuple of tensors, such as (inputs, targets), or give batches, as a DataLoader does; got "
-            f"{type(data).__name__}."
+            "data must be a tuple of tensors, such as (inputs, targets), or give batches, as a DataLoader "
+            f"does; got {type(data).__name__}."
         )
     return data

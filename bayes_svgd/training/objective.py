@@ -133,8 +133,8 @@ class Objective:
             return self.target(*batch, particles=rows)
         if len(batch) not in (2, 3):
             raise ValueError(
-                f"A model's batch is (inputs, targets) or (inputs, targets, weights), got {len(batch)} part(s). "
-                "Pass data=(inputs, targets), or a loader of such pairs."
+                f"A model's batch is (inputs, targets) or (inputs, targets, weights), got {len(batch)} "
+                "part(s). Pass data=(inputs, targets), or a loader of such pairs."
             )
         known = dict(zip(("targets", "weights"), batch[1:], strict=False))
         if isinstance(self.target, ParticleModel):

@@ -158,7 +158,7 @@ class Stepper:
         return use
 
     def _coming_rates(self, stride: Stride) -> Any:
-        """Stepping a scheduler costs a fifth of a small step. A `LambdaLR`'s functions can be read directly."""
+        """Stepping a scheduler costs a fifth of a small step. A `LambdaLR` can be read directly."""
         scheduler = self._scheduler
         if scheduler is None:
             return stride.rates()

@@ -15,7 +15,15 @@ STEPS, PARTICLES, ROWS, SOURCES, LR = 6000, 100, 100, {"gb": 40, "svgd": 100}, 0
 
 def ours(sampler: str, data: str | None, seed: int) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["--sampler", sampler, "--seed", str(seed), "--out", folder, *(["--data", data] if data else [])]
+        flags = [
+            "--sampler",
+            sampler,
+            "--seed",
+            str(seed),
+            "--out",
+            folder,
+            *(["--data", data] if data else []),
+        ]
         script = Path(__file__).parents[1] / "train_covertype.py"
         subprocess.run([sys.executable, script, *flags], check=True, capture_output=True)
         metrics = json.loads(Path(folder, "metrics.json").read_text())
@@ -23,14 +31,17 @@ def ours(sampler: str, data: str | None, seed: int) -> dict[str, float]:
 
 
 def jax_loop(sampler: str, data: str | None, seed: int, steps: int = STEPS) -> dict[str, float]:
-    """Compiling is left out. NumPy draws the minibatches and the sources beforehand, which is the fastest way."""
+    """Compiling is left out. NumPy draws the minibatches and the sources beforehand, on the clock."""
     import jax
     import jax.numpy as jnp
 
     from bayes_svgd.datasets.covertype import load_covertype
 
     (x, y), (test_x, test_y) = (
-        (jnp.asarray(np.c_[rows.inputs, np.ones(len(rows))], "float32"), jnp.asarray(rows.targets.numpy(), "float32"))
+        (
+            jnp.asarray(np.c_[rows.inputs, np.ones(len(rows))], "float32"),
+            jnp.asarray(rows.targets.numpy(), "float32"),
+        )
         for rows in load_covertype(data, seed=seed)
     )
     count, rng = SOURCES[sampler], np.random.default_rng(seed)
@@ -63,7 +74,9 @@ def jax_loop(sampler: str, data: str | None, seed: int, steps: int = STEPS) -> d
         return np.arange(steps), rows, np.broadcast_to(chosen[:, :count], (steps, count)).astype(np.int32)
 
     alpha = rng.gamma(1, 100, (PARTICLES, 1))
-    start = jnp.asarray(np.c_[rng.normal(size=(PARTICLES, x.shape[1])) / np.sqrt(alpha), np.log(alpha)], "float32")
+    start = jnp.asarray(
+        np.c_[rng.normal(size=(PARTICLES, x.shape[1])) / np.sqrt(alpha), np.log(alpha)], "float32"
+    )
     compiled = jax.jit(run).lower(start, draw_plan(), x, y).compile()
     started = time.perf_counter()
     theta = compiled(start, draw_plan(), x, y).block_until_ready()

@@ -51,7 +51,7 @@ class _Variant:
 
 
 class CompiledFunction:
-    """`function`, compiled for as long as that is known to be right. Otherwise it warns once and runs eagerly.
+    """`function`, compiled while that is known to be right. Otherwise it warns once and runs eagerly.
 
     Tensors that the function closes over are read afresh in every call, and each branch on a value is
     guarded. Other Python values are fingerprinted, and a change means a new trace: call `look_around`

@@ -15,6 +15,8 @@ from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from bayes_svgd._core.devices import without_autocast
+
 aten = torch.ops.aten
 Runner = Callable[[list[Tensor]], Sequence[Tensor]]
 """It may empty the list."""
@@ -125,9 +127,9 @@ def optimise(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Runner:
         return result
 
     # A hit in this outer cache would skip `compile_inner`, which has a cache on disk of its own.
-    with torch.no_grad(), torch.autocast(inputs[0].device.type, enabled=False), _quiet():
-        with config.patch(enable_autograd_cache=False):
-            wrapped: Any = compile_fx(graph, inputs, inner_compile=compile_inner)
+    uncached = config.patch(enable_autograd_cache=False)
+    with torch.no_grad(), without_autocast(inputs[0].device), _quiet(), uncached:
+        wrapped: Any = compile_fx(graph, inputs, inner_compile=compile_inner)
     return direct[0] if len(direct) == 1 else lambda tensors: wrapped(*tensors)
 
 

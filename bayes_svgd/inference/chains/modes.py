@@ -83,7 +83,12 @@ def find_modes(
         scaled = (points - points[own[0]]) / home.window.x.flatten(0, 1).std(0).clamp_min(1e-100)
         rows = rows[parted(rows, own[torch.cdist(scaled[rows], scaled[own]).argmin(1)])]
     false_alarms = weighings = 0
-    while len(rows) and len(modes) < MOST_MODES and false_alarms < MOST_FALSE_ALARMS and weighings < MOST_WEIGHINGS:
+    while (
+        len(rows)
+        and len(modes) < MOST_MODES
+        and false_alarms < MOST_FALSE_ALARMS
+        and weighings < MOST_WEIGHINGS
+    ):
         is_elsewhere = parted(rows, rows[:1])
         members, rows = rows[~is_elsewhere], rows[is_elsewhere]
         if modes and levels[members[0]] >= ceiling:

@@ -11,13 +11,13 @@ u levels off at a learnt cap, as it does under a slab or a floor on the variance
 For other likelihoods the map is an approximation, which costs the chains speed and never exactness.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
 
 
 class Terms(NamedTuple):
@@ -25,24 +25,28 @@ class Terms(NamedTuple):
 
     offset: Tensor
     ratio: Tensor
-    log_ratio: Tensor
     w: Tensor
     root_w: Tensor
     gap: Tensor
     b: Tensor
-    headroom: Tensor
+    uncapped: Tensor
+    """The slope of the capped u in the free one."""
 
     @classmethod
     def of(cls, linear: Tensor, cap: Tensor, level: Tensor) -> "Terms":
         """From `[L, 4, m]` values of uncapped u, A, B and C. The ratio is 1 at softplus(u) = `level`."""
         free, a, b, c = linear.unbind(1)
-        headroom = cap - free
-        u = cap - softplus(headroom)
-        w, log_ratio = u.sigmoid(), (level - softplus(u)) / 2
-        ratio, root_w, gap = log_ratio.exp(), w.sqrt(), c - a
-        return cls(
-            a.addcmul(w, gap).addcmul_(ratio * root_w, b), ratio, log_ratio, w, root_w, gap, b, headroom
-        )
+        # exp(-u) = exp(-free) + exp(-cap) gives w and 1 - w without a softplus, which is slow.
+        most = 0.8 * math.log(torch.finfo(free.dtype).max)
+        own = free.clamp(-most, most).neg_().exp_()
+        odds = own + cap.clamp_min(-most).neg_().exp_()
+        w = odds.add(1).reciprocal_()
+        ratio, root_w, gap = (odds * w).sqrt_().mul_((level / 2).exp()), w.sqrt(), c - a
+        return cls(a.addcmul(w, gap).addcmul_(ratio * root_w, b), ratio, w, root_w, gap, b, own.div_(odds))
+
+    @property
+    def log_ratio(self) -> Tensor:
+        return self.ratio.log()
 
     def slopes(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Of x with respect to the capped u, A, B and C, at a fixed y."""
@@ -78,7 +82,7 @@ class NonCentring:
             pulled = gradients.T.clone(memory_format=torch.contiguous_format)
             at_children = pulled.index_select(0, self.children)
             along = torch.stack(terms.slopes(own), 1).mul_(at_children[:, None])
-            along[:, 0].add_(terms.w, alpha=0.5).mul_(terms.headroom.sigmoid())  # w / 2 is the Jacobian's
+            along[:, 0].add_(terms.w, alpha=0.5).mul_(terms.uncapped)  # w / 2 is the Jacobian's
             pulled.index_copy_(0, self.children, at_children * terms.ratio)
             at_parents = (self.weights.mT @ along).flatten(0, 1)
             if self.vertex is None:

@@ -154,7 +154,7 @@ class _Problem:
         by_level = (
             (cap - softplus(cap - intercept)).sigmoid() / 2 * (force + y + terms.root_w * terms.b / size)
         )
-        along_u, uncapped = along[0], terms.headroom.sigmoid()
+        along_u, uncapped = along[0], terms.uncapped
         along[0] = along_u * uncapped
         rows = [slope[:, None] * design for slope, design in zip(along, self.designs, strict=True)]
         rows[0][:, 0] = along_u + by_level

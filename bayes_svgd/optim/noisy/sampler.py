@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import AllRows
@@ -123,7 +124,7 @@ class NoisySVGD(SteinSampler):
 
     def _move(self, moving: Moving, sources: Sources) -> None:
         tensors = [tensor for tensor, _ in moving]
-        with torch.no_grad(), torch.autocast(tensors[0].device.type, enabled=False):
+        with torch.no_grad(), without_autocast(tensors[0].device):
             x, gradients = (matrix.contiguous() for matrix in sources.matrices())
             self._check_sources(x, gradients)
             # What was learnt about one set of coordinates says nothing about another.

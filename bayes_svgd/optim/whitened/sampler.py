@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.optim.base import Moving, Sampler
 from bayes_svgd.optim.whitened.affine import AffineState, affine_step, retreat
 from bayes_svgd.optim.whitened.cloud import Cloud
@@ -103,7 +104,7 @@ class WhitenedSVGD(Sampler):
         # What was learnt about one set of coordinates says nothing about another.
         layout = [tensor.grad is not None for tensor in self._tensors()]
         memory = self._shared if self._shared.get("layout") == layout else {}
-        with torch.no_grad(), torch.autocast(tensors[0].device.type, enabled=False):
+        with torch.no_grad(), without_autocast(tensors[0].device):
             positions, gradients = (
                 matrix.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
                 for matrix in sources.matrices()

@@ -62,7 +62,7 @@ class Plan:
         self.median_scratch = aligned_zeros(self.dtype, 2, padded(points * points // 2 + 64, self.dtype))
 
     def step(self, settings: Settings, sources: Integers, weights: Array, first_row: int) -> float:
-        """Move rows `first_row` onwards and return h; or 0, having written nothing, if a source is unusable."""
+        """Move rows `first_row` on and return h; or 0, with nothing written, if a source is unusable."""
         raise NotImplementedError
 
 
