@@ -96,7 +96,7 @@ class Transport:
         most_sources = max((segment.weights.shape[1] for segment in self._tape.segments), default=0)
         mover = Mover("torch" if self._backend == "torch" else "auto", len(block[0]), most_sources)
         for segment in self._tape.segments:
-            tensors, own_states = ([items[i] for i in segment.moving] for items in (block, states))
+            tensors, own_states = [block[i] for i in segment.moving], [states[i] for i in segment.moving]
             for sources, rates, h in segment.steps(block[0].device):
                 mover.move(
                     list(zip(tensors, rates, strict=True)), own_states, sources, self._kernel, rule, h=h

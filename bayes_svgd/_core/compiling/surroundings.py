@@ -35,7 +35,8 @@ def fingerprint(root: object, with_contents: bool = False) -> list[object]:
             _checksum(legacy[1]),
             _checksum(torch.get_rng_state().numpy()),
         ]
-    waiting, seen = deque([root]), {}
+    waiting = deque([root])
+    seen: dict[int, tuple[int, object]] = {}  # holding the object keeps its id from being reused
     while waiting and len(marks) < MOST_OBJECTS:
         value = waiting.popleft()
         if isinstance(value, _PLAIN):

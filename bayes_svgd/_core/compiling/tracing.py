@@ -83,7 +83,8 @@ class _NoExits(TorchFunctionMode):
 
 
 def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[Tensor]) -> Trace:
-    guards, present = _Guards(), []
+    guards = _Guards()
+    present: list[bool] = []
 
     def observed(tensors: list[Tensor]) -> list[Tensor]:
         with guards, _NoExits():
@@ -95,7 +96,9 @@ def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[
 
     traced = make_fx(observed)([tensor.detach().clone() for tensor in arguments])
     traced.graph.eliminate_dead_code()
-    graph, copies, captured = torch.fx.Graph(), {}, {}
+    graph = torch.fx.Graph()
+    copies: dict[Any, Any] = {}
+    captured: dict[int, tuple[Tensor, Any]] = {}
     for node in traced.graph.nodes:
         if node.op == "placeholder":
             copies[node] = graph.placeholder(f"argument_{len(copies)}")
