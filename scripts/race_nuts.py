@@ -32,32 +32,50 @@ class Config:
     out: Path = option(Path("runs/race"), "where finished runs and the table go")
     targets: tuple[str, ...] = option(("hard",), "the rows, by name or by group")
     peers: tuple[Literal["numpyro", "nutpie"], ...] = option(("numpyro",), "who else runs")
+    compile: bool = option(False, "also race sample(compile=True), with compiling left out on both sides")
     seeds: int = option(3, "runs of each; the table gives medians", minimum=1)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     config = parse_config(Config, argv, description=__doc__)
-    targets, folder, racers = expand(config.targets), data_folder(config.data), ("sample", *config.peers)
+    targets, folder = expand(config.targets), data_folder(config.data)
+    racers = ["sample", *config.peers, *["compiled"] * config.compile]
     sweep = Sweep(config.out / "runs.json", {})
+    runs: dict[tuple[str, str], list[Run]] = {(name, racer): [] for name in targets for racer in racers}
+    for seed in range(config.seeds):
+        for name, racer in runs:
+            race = partial(_alone, racer, name, folder, seed)
+            runs[name, racer].append(sweep.run(race, target=name, racer=racer, seed=seed))
+    text = _table(runs, targets, ["sample", *config.peers], with_compiling=True)
+    if config.compile:
+        text += "\n" + _table(runs, targets, ["compiled", *config.peers], with_compiling=False)
+    write_text(config.out / "table.md", text)
+    print("Seconds, and gradients per effective draw with the warm-up.\n\n" + text)
+
+
+def _table(
+    runs: dict[tuple[str, str], list[Run]],
+    targets: Sequence[str],
+    racers: Sequence[str],
+    with_compiling: bool,
+) -> str:
     rows, leads = [], []
     for name in targets:
-        by_seed = [
-            [
-                sweep.run(partial(_alone, racer, name, folder, seed), target=name, racer=racer, seed=seed)
-                for racer in racers
-            ]
-            for seed in range(config.seeds)
+        seconds = [
+            float(
+                np.median(
+                    [r["seconds"][0] - r["compiling"][0] * (not with_compiling) for r in runs[name, racer]]
+                )
+            )
+            for racer in racers
         ]
-        by_racer = list(zip(*by_seed, strict=True))
-        seconds = np.array([np.median([run["seconds"] for run in runs]) for runs in by_racer])
-        leads.append(seconds[1:] / seconds[0])
-        rows.append([name, *map(_cell, by_racer), *(f"{lead:.2f}x" for lead in leads[-1])])
+        leads.append(np.array(seconds[1:]) / seconds[0])
+        cells = [_cell(runs[name, racer], time) for racer, time in zip(racers, seconds, strict=True)]
+        rows.append([name, *cells, *(f"{lead:.2f}x" for lead in leads[-1])])
     rows.append(
         ["geometric mean", *[""] * len(racers), *(f"{lead:.2f}x" for lead in np.exp(np.log(leads).mean(0)))]
     )
-    text = markdown(["posterior", *racers, *(f"lead over {peer}" for peer in config.peers)], rows)
-    write_text(config.out / "table.md", text)
-    print("Seconds, and gradients per effective draw with the warm-up.\n\n" + text)
+    return markdown(["posterior", *racers, *(f"lead over {peer}" for peer in racers[1:])], rows)
 
 
 def _alone(racer: str, name: str, folder: Path, seed: int) -> Run:
@@ -71,10 +89,8 @@ def _take_one_core() -> None:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def _cell(runs: Sequence[Run]) -> str:
-    seconds, cost = np.median(
-        [[run["seconds"][0], run["gradients"][0] / run["ess"][0]] for run in runs], axis=0
-    )
+def _cell(runs: Sequence[Run], seconds: float) -> str:
+    cost = np.median([run["gradients"][0] / run["ess"][0] for run in runs])
     short = sum(not run["finished"][0] for run in runs)
     return f"{seconds:.1f} s; {cost:,.0f}" + (f" ({short} of {len(runs)} fell short)" if short else "")
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +20,18 @@ GOAL = 400
 WARM_UP, MOST_DRAWS = 1000, 20_000
 
 
-def race_sample(name: str, folder: Path, seed: int) -> Run:
+def race_sample(name: str, folder: Path, seed: int, compile: bool = False) -> Run:
     """The whole call counts, with its own tests, though it overshoots the goal."""
     torch.set_num_threads(1)
-    torch.manual_seed(seed)
     model = MODELS[name](folder, Arrays(torch, torch.float64))
     started = time.perf_counter()
-    posterior = run_sample(model, standard_start(model, 100, torch.float64), draws=GOAL)
-    seconds = time.perf_counter() - started
-    return _run(
-        seconds, posterior.gradient_evaluations or 0, posterior.summary()["ess"].min(), posterior.converged
-    )
+    if compile:
+        run_sample(model, standard_start(model, 100, torch.float64), compile=True, max_gradients=500)
+    compiling = time.perf_counter() - started
+    torch.manual_seed(seed)
+    posterior = run_sample(model, standard_start(model, 100, torch.float64), draws=GOAL, compile=compile)
+    seconds, ess = time.perf_counter() - started, posterior.summary()["ess"].min()
+    return _run(seconds, compiling, posterior.gradient_evaluations or 0, ess, posterior.converged)
 
 
 def race_numpyro(name: str, folder: Path, seed: int) -> Run:
@@ -47,7 +49,8 @@ def race_numpyro(name: str, folder: Path, seed: int) -> Run:
         new = kernel.sample(now, (), {})
         return new, (ravel_pytree(new.z)[0], new.num_steps)
 
-    block = jax.jit(lambda now: jax.lax.scan(advance, now, length=100))
+    block = jax.jit(lambda now: jax.lax.scan(advance, now, length=100)).lower(state).compile()
+    compiling = time.perf_counter() - started
     draws: list[np.ndarray] = []
     times, steps = [], []
     while len(draws) * 100 < WARM_UP + MOST_DRAWS:
@@ -59,7 +62,7 @@ def race_numpyro(name: str, folder: Path, seed: int) -> Run:
         started += time.perf_counter() - started - times[-1]  # judging is off the peer's clock
         if ess >= GOAL:
             break
-    return _run(times[-1], sum(steps), ess, ess >= GOAL)
+    return _run(times[-1], compiling, sum(steps), ess, ess >= GOAL)
 
 
 def race_nutpie(name: str, folder: Path, seed: int) -> Run:
@@ -99,7 +102,9 @@ def race_nutpie(name: str, folder: Path, seed: int) -> Run:
             break
     warming = trace.warmup_sample_stats["n_steps"].values.sum()
     gradients = warming + steps[:needed].sum()
-    return _run(compiling + seconds * gradients / (warming + steps.sum()), gradients, ess, ess >= GOAL)
+    return _run(
+        compiling + seconds * gradients / (warming + steps.sum()), compiling, gradients, ess, ess >= GOAL
+    )
 
 
 def _least_ess(draws: np.ndarray) -> float:
@@ -107,9 +112,10 @@ def _least_ess(draws: np.ndarray) -> float:
     return float(bulk.fmin(tail).nan_to_num(0).min())
 
 
-def _run(seconds: float, gradients: float, ess: float, finished: bool) -> Run:
+def _run(seconds: float, compiling: float, gradients: float, ess: float, finished: bool) -> Run:
     return {
         "seconds": [seconds],
+        "compiling": [compiling],
         "gradients": [int(gradients)],
         "ess": [max(float(ess), 1)],
         "finished": [bool(finished)],
@@ -118,6 +124,7 @@ def _run(seconds: float, gradients: float, ess: float, finished: bool) -> Run:
 
 RACERS: dict[str, Callable[[str, Path, int], Run]] = {
     "sample": race_sample,
+    "compiled": partial(race_sample, compile=True),
     "numpyro": race_numpyro,
     "nutpie": race_nutpie,
 }
