@@ -43,6 +43,6 @@ def laplace_approximation(
 def logit_sd_ratio(coefficients: Tensor, covariance: Tensor, inputs: Tensor) -> float:
     """Median over `inputs` of: the logit's sd under the particles `[n, D + 1]` / under `covariance`."""
     design = with_intercept(inputs.cpu(), torch.float64)
-    sampled = torch.cov(coefficients.double().cpu().T, correction=0)
+    sampled = torch.cov(coefficients.cpu().double().T, correction=0)
     variances = [((design @ matrix) * design).sum(1) for matrix in (sampled, covariance)]
     return float((variances[0] / variances[1]).median().sqrt())

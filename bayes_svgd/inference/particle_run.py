@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.particles import in_double
 from bayes_svgd.diagnostics.collapse import spread_from_gradients
 from bayes_svgd.inference.causes import check_in_range
 from bayes_svgd.inference.density import Density
@@ -71,7 +72,7 @@ class ParticleRun:
         if self._steps_pinned >= PATIENCE_WITH_ONE or self._steps_mostly_pinned >= PATIENCE_WITH_MOST:
             raise PinnedError
         entries = {
-            "potential": float(self.values.double().mean()),
+            "potential": float(in_double(self.values).mean()),
             "spread": spread_from_gradients(self.x, self.gradients),
         }
         if isinstance(sampler, WhitenedSVGD):

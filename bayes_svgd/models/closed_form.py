@@ -24,7 +24,10 @@ def with_known_gradient(theta: Tensor, formula: Formula, shortcut: ValueAndGradi
     if (
         is_traced()
         or theta.dtype not in (torch.float32, torch.float64)
-        or torch.is_autocast_enabled(theta.device.type)
+        or (
+            torch.amp.is_autocast_available(theta.device.type)
+            and torch.is_autocast_enabled(theta.device.type)
+        )
     ):
         return formula(theta)
     return _KnownGradient.apply(theta, formula, shortcut)

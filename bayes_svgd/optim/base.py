@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
+from bayes_svgd._core.devices import has_float64
 from bayes_svgd._core.files import check_version
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
@@ -309,7 +310,8 @@ class Sampler(LeanOptimizer):
 
 def _copied(value: Any, device: torch.device) -> Any:
     if isinstance(value, Tensor):
-        return value.detach().to(device, copy=True)
+        fits = value.dtype != torch.float64 or has_float64(device)
+        return value.detach().to(device if fits else "cpu", copy=True)
     if isinstance(value, dict):
         return {key: _copied(item, device) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -18,9 +18,11 @@ def seed_of_first_rank(seed: int, device: torch.device, group: "dist.ProcessGrou
     """The first rank's seed, so that all ranks pick the same sources; `seed` itself in a lone process."""
     if not (dist.is_available() and dist.is_initialized()):
         return seed
-    shared = torch.tensor([seed], device=device)
-    dist.broadcast(shared, dist.get_global_rank(group, 0) if group is not None else 0, group=group)
-    return int(shared)
+    # A group may have no backend for the parameters' device. Given none, torch picks one that it has.
+    served = [entry.partition(":")[0] for entry in dist.get_backend_config(group).split(",")]
+    shared, first = [seed], dist.get_global_rank(group, 0) if group is not None else 0
+    dist.broadcast_object_list(shared, first, group, device if device.type in served else None)
+    return shared[0]
 
 
 def _all_gather(values: Sequence[int], device: torch.device, group: "dist.ProcessGroup") -> list[list[int]]:

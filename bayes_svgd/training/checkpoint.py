@@ -77,6 +77,10 @@ class Checkpoint:
                 "state": dataclasses.asdict(state),
                 "parts": {name: part.state_dict() for name, part in parts.items()},
                 "generator": torch.get_rng_state(),
+                "device_generators": {
+                    device.type: torch.get_device_module(device).get_rng_state(device)
+                    for device in _devices(parts)
+                },
             }
         )
         content = {"format": FORMAT, "version": VERSION, "arithmetic": _arithmetic(), "ranks": shares}
@@ -91,6 +95,9 @@ class Checkpoint:
             for name, part in parts.items():
                 part.load_state_dict(share["parts"][name])
             torch.set_rng_state(share["generator"])
+            for device in _devices(parts):
+                if (saved := share.get("device_generators", {}).get(device.type)) is not None:
+                    torch.get_device_module(device).set_rng_state(saved, device)
             return TrainState(**share["state"])
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise RunError(
@@ -114,6 +121,12 @@ class Checkpoint:
                 stacklevel=2,
             )
         return content["ranks"]
+
+
+def _devices(parts: Mapping[str, Stateful]) -> set[torch.device]:
+    """Other than the CPU. Each has a random stream of its own, from which dropout draws."""
+    modules = [part for part in parts.values() if isinstance(part, torch.nn.Module)]
+    return {tensor.device for module in modules for tensor in module.parameters() if not tensor.is_cpu}
 
 
 def _arithmetic() -> str:

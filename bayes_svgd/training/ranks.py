@@ -40,6 +40,13 @@ class Ranks:
             raise outcome[1]
         return outcome[0]
 
+    def group_for(self, device: torch.device) -> "dist.ProcessGroup | None":
+        """All ranks, on the best backend that torch has here for `device`. Every rank must call it."""
+        backend = dist.Backend.default_device_backend_map.get(device.type, "gloo")
+        if backend == "gloo" or not dist.is_backend_available(backend):
+            return dist.group.WORLD
+        return dist.new_group(backend=backend)
+
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, in order, on the first rank; an empty list on the others."""
         if self.size == 1:
@@ -61,7 +68,7 @@ def join_ranks() -> Iterator[Ranks]:
     # gloo's threads end only with the last reference to the group, and one that outlives the interpreter can
     # abort a finished run. This module, which DDP imports, keeps the group if one exists by then.
     importlib.import_module("torch.distributed.nn")
-    dist.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo")
+    dist.init_process_group("gloo")
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:

@@ -67,7 +67,8 @@ class Replica:
             own = self.model.theta.detach().tensor_split(ranks.size)[ranks.rank]
             self.model = new_model(recipe, inputs, len(own))
             self.model.load_state_dict({"theta": own})
-        self.optimizer = _sampler_for(recipe, self.model.theta, self.shares_particles)
+        group = ranks.group_for(inputs.device) if ranks.size > 1 else None
+        self.optimizer = _sampler_for(recipe, self.model.theta, group if self.shares_particles else None)
         # At a constant lr, minibatch noise moves the whole cloud, and the last step's scores are luck.
         cooling_steps = max(1.0, recipe.cooldown * recipe.steps)
         self.scheduler = LambdaLR(
@@ -80,7 +81,8 @@ class Replica:
         self.target = self.model
         """What the loop differentiates."""
         if shares_rows:
-            self._replica, self.target = DistributedDataParallel(self.model), self._weighted_share
+            self._replica = DistributedDataParallel(self.model, process_group=group)
+            self.target = self._weighted_share
 
     def _weighted_share(self, inputs: Tensor, targets: Tensor, particles: slice | Tensor | None) -> Tensor:
         return self._replica(inputs, particles, targets=targets) * self.batches.weight
@@ -91,7 +93,7 @@ class Replica:
         return theta
 
 
-def _sampler_for(recipe: Recipe, theta: Tensor, shares_particles: bool) -> Any:
+def _sampler_for(recipe: Recipe, theta: Tensor, group: "dist.ProcessGroup | None") -> Any:
     keywords: dict[str, Any] = {"lr": recipe.lr, "seed": recipe.seed}
     if recipe.sampler != "whitened":
         kernel = _KERNELS[recipe.kernel](recipe.bandwidth)
@@ -102,6 +104,6 @@ def _sampler_for(recipe: Recipe, theta: Tensor, shares_particles: bool) -> Any:
         sources=recipe.sources,
         steps=recipe.steps,
         replacement=recipe.replacement,
-        process_group=dist.group.WORLD if shares_particles else None,
+        process_group=group,
         **keywords,
     )

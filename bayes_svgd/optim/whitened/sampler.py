@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from bayes_svgd._core.devices import without_autocast
+from bayes_svgd._core.particles import in_double
 from bayes_svgd.optim.base import Moving, Sampler
 from bayes_svgd.optim.whitened.affine import AffineState, affine_step, retreat
 from bayes_svgd.optim.whitened.cloud import Cloud
@@ -38,7 +39,8 @@ class WhitenedSVGD(Sampler):
     and step sizes come from successive gradients, so there is nothing to tune.
 
     It needs n > d + 1 particles. A step costs n gradients and O(n (d + 100)^2) work, in float64 whatever the
-    parameters' dtype. Minibatch gradients bring the particles close; `converged` needs exact ones.
+    parameters' dtype, and on the CPU if their device has none. Minibatch gradients bring the particles
+    close; `converged` needs exact ones.
 
     Args:
         params: `[n, ...]` tensors, or param groups of them, with d numbers to a particle in all.
@@ -106,7 +108,7 @@ class WhitenedSVGD(Sampler):
         memory = self._shared if self._shared.get("layout") == layout else {}
         with torch.no_grad(), without_autocast(tensors[0].device):
             positions, gradients = (
-                matrix.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
+                in_double(matrix).clone(memory_format=torch.contiguous_format)
                 for matrix in sources.matrices()
             )
             self._check_sources(positions, gradients)
@@ -114,7 +116,7 @@ class WhitenedSVGD(Sampler):
             move, memory, undoing = _plan(cloud, memory)
             for (tensor, lr), part in zip(moving, unflatten(move, tensors), strict=True):
                 # The move being undone has been scaled by lr already.
-                tensor.copy_(tensor + part * (float(lr > 0) if undoing else lr))
+                tensor.copy_((in_double(tensor) + part * (float(lr > 0) if undoing else lr)).to(tensor.dtype))
         self._shared = {**memory, "layout": layout}
 
 

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import torch
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FORKED_WITHOUT_EXEC = 0x40
 
 
 @cache
@@ -29,22 +31,21 @@ def _openmp_parallel() -> Any:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="bayes_svgd")
 
 
-_forked = False
+@cache
+def _may_be_forked(process: int) -> bool:
+    """Threads do not survive a fork, and OpenMP would wait for them for ever.
 
-
-def _after_fork() -> None:
-    # Threads do not survive a fork, and OpenMP would wait for them for ever.
-    global _forked
-    _forked = True
-    _pool.cache_clear()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    The fork may have come before this module was imported, so only the kernel knows.
+    """
+    try:
+        flags = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[6])
+    except (OSError, ValueError, IndexError):
+        return True
+    return bool(flags & _FORKED_WITHOUT_EXEC)
 
 
 def run_tasks(task: Callable[[int, int], None], tasks: int, threads: int) -> None:
@@ -64,12 +65,12 @@ def run_tasks(task: Callable[[int, int], None], tasks: int, threads: int) -> Non
         except BaseException as error:  # ctypes would swallow it, Ctrl-C included
             errors.append(error)
 
-    if threads > 1 and not _forked and (parallel := _openmp_parallel()):
+    if threads > 1 and not _may_be_forked(os.getpid()) and (parallel := _openmp_parallel()):
         parallel(_CALLBACK(work), None, threads, 0)
         if not errors:
             work()  # nothing is left, unless Ctrl-C struck before the `try`
     else:
-        helpers = [_pool().submit(work) for _ in range(threads - 1)]
+        helpers = [_pool(os.getpid()).submit(work) for _ in range(threads - 1)]
         work()
         wait([helper for helper in helpers if not helper.cancel()])
     if errors:
