@@ -1,5 +1,6 @@
 """Models whose parameters carry the particle dimension, with their priors and likelihoods."""
 
+from bayes_svgd.models.distribution_likelihood import DistributionLikelihood
 from bayes_svgd.models.likelihoods import (
     BernoulliLikelihood,
     CategoricalLikelihood,
@@ -18,6 +19,7 @@ __all__ = [
     "BayesianSoftmaxRegression",
     "BernoulliLikelihood",
     "CategoricalLikelihood",
+    "DistributionLikelihood",
     "GaussianLikelihood",
     "GaussianPrior",
     "Likelihood",

@@ -3,21 +3,25 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from bayes_svgd._core.arguments import check_count, check_level
-from bayes_svgd.models.likelihoods import ClassLikelihood, Likelihood
-from bayes_svgd.models.observed import Given, Observed, check_targets, observe
+from bayes_svgd.models.blocks import BLOCK_ROWS
+from bayes_svgd.models.calls import describe
+from bayes_svgd.models.checks import watch_derivatives
+from bayes_svgd.models.likelihoods import Likelihood
+from bayes_svgd.models.observed import Given, Observed, as_given, check_targets, observe, rows_of
 from bayes_svgd.models.prediction import Prediction, concatenate
+from bayes_svgd.models.replica import replicate
 from bayes_svgd.models.selection import Selection, as_index, at_least_float32
 
+Model = TypeVar("Model", bound="ParticleModel")
 Result = TypeVar("Result")
+Known = dict[str, Tensor]
 
 
 class ParticleModel(nn.Module):
@@ -48,7 +52,7 @@ class ParticleModel(nn.Module):
             return self._potential(inputs, observe(targets, weights, given), index)
         if weights is not None or given is not None:
             raise ValueError("weights= and given= belong to the potential, so they need targets= too.")
-        return self._outputs(inputs, index)
+        return watch_derivatives(lambda watched: self._outputs(watched, index), inputs)
 
     def potential(
         self,
@@ -70,46 +74,71 @@ class ParticleModel(nn.Module):
         return self(inputs, particles, targets=targets, weights=weights, given=given)
 
     def predict(
-        self, inputs: Any, particles: Selection = None, *, level: float = 0.9, block_rows: int | None = None
+        self,
+        inputs: Any,
+        particles: Selection = None,
+        *,
+        level: float = 0.9,
+        block_rows: int | None = None,
+        given: Given = None,
     ) -> Prediction:
         """Predictive means, central intervals of probability `level`, and the two kinds of uncertainty.
 
-        Like `predict_proba` and `log_likelihood`, it runs in eval mode, without gradients, on `block_rows`
-        rows at a time.
+        Like the other predictions, it runs in eval mode without gradients, and is safe to call from several
+        threads. Large inputs go `block_rows` rows at a time, unless rows depend on each other.
         """
         check_level(level)
-        likelihood = self._require_likelihood()
-        return concatenate(
-            self._map_blocks(
-                lambda outputs, _: likelihood.summarise(outputs, level, particles),
-                inputs,
-                particles,
-                block_rows,
-            )
-        )
+
+        def summarise(likelihood: Likelihood, outputs: Tensor, _: slice, known: Known) -> Prediction:
+            return likelihood.summarise(outputs, level, particles, **known)
+
+        return concatenate(self._map_blocks(summarise, inputs, particles, block_rows, given))
 
     def predict_proba(
-        self, inputs: Any, particles: Selection = None, *, block_rows: int | None = None
+        self, inputs: Any, particles: Selection = None, *, block_rows: int | None = None, given: Given = None
     ) -> Tensor:
         """Class probabilities averaged over the particles, `[rows, classes]` (two columns if binary)."""
-        likelihood = self._require_likelihood()
-        if not isinstance(likelihood, ClassLikelihood):
-            raise TypeError(f"predict_proba needs classes, not a {type(likelihood).__name__}. Use predict().")
-        return torch.cat(
-            self._map_blocks(lambda outputs, _: likelihood.mean_probs(outputs), inputs, particles, block_rows)
-        )
+
+        def average(likelihood: Likelihood, outputs: Tensor, _: slice, known: Known) -> Tensor:
+            return likelihood._class_probs(outputs, particles, known)
+
+        return torch.cat(self._map_blocks(average, inputs, particles, block_rows, given))
 
     def predict_cdf(
-        self, inputs: Any, targets: Tensor, particles: Selection = None, *, block_rows: int | None = None
+        self,
+        inputs: Any,
+        targets: Tensor,
+        particles: Selection = None,
+        *,
+        block_rows: int | None = None,
+        given: Given = None,
     ) -> Tensor:
         """P(y <= target | input), shaped as `targets`; uniform on [0, 1] if a regression is calibrated."""
-        likelihood = self._require_likelihood()
-        _check_paired(inputs, targets)
+        check_targets(targets)
 
-        def cdf(outputs: Tensor, rows: slice) -> Tensor:
-            return likelihood.cdf(outputs, targets[rows], particles).mean(0)
+        def cdf(likelihood: Likelihood, outputs: Tensor, rows: slice, known: Known) -> Tensor:
+            fitting = likelihood._as_expected(outputs, targets[rows], particles, known)
+            return likelihood.cdf(outputs, fitting, particles, **known).mean(0)
 
-        return torch.cat(self._map_blocks(cdf, inputs, particles, block_rows)).view(targets.shape)
+        blocks = self._map_blocks(cdf, inputs, particles, block_rows, given, targets)
+        return torch.cat(blocks).view(targets.shape)
+
+    def predict_draws(
+        self,
+        inputs: Any,
+        particles: Selection = None,
+        *,
+        per_particle: int = 1,
+        block_rows: int | None = None,
+        given: Given = None,
+    ) -> Tensor:
+        """Simulated targets, noise included, `[per_particle x m, rows, ...]`. Particles take turns."""
+        check_count("per_particle", per_particle)
+
+        def draw(likelihood: Likelihood, outputs: Tensor, _: slice, known: Known) -> Tensor:
+            return torch.cat([likelihood.sample(outputs, particles, **known) for _ in range(per_particle)])
+
+        return torch.cat(self._map_blocks(draw, inputs, particles, block_rows, given), 1)
 
     def log_likelihood(
         self,
@@ -119,17 +148,52 @@ class ParticleModel(nn.Module):
         *,
         per_row: bool = False,
         block_rows: int | None = None,
+        given: Given = None,
     ) -> Tensor:
-        """log[(1/m) sum over particles of p(target | input)], in log space; its mean, or `[rows]`."""
-        likelihood = self._require_likelihood()
-        _check_paired(inputs, targets)
+        """log[(1/m) sum over particles of p(target | input)], in log space; its mean, or `[rows]`.
 
-        def score(outputs: Tensor, rows: slice) -> Tensor:
-            log_probs = likelihood(outputs, targets[rows], particles)
+        A row whose targets the likelihood ignores scores 0, and is left out of the mean.
+        """
+        check_targets(targets)
+
+        def score(likelihood: Likelihood, outputs: Tensor, rows: slice, known: Known) -> Tensor:
+            log_probs = likelihood._unweighted()(outputs, targets[rows], particles, **known)
             return log_probs.logsumexp(0) - math.log(len(outputs))
 
-        scores = torch.cat(self._map_blocks(score, inputs, particles, block_rows))
-        return scores if per_row else scores.mean()
+        scores = torch.cat(self._map_blocks(score, inputs, particles, block_rows, given, targets))
+        return scores if per_row else scores[self._require_likelihood()._scored_rows(targets)].mean()
+
+    def with_particles(self: Model, particles: Mapping[str, Tensor]) -> Model:
+        """A model like this one whose particles are these, of any number, such as `posterior.draws`.
+
+        `particles` has an `[N, ...]` tensor for each of `named_parameters()`. Frozen weights are shared.
+        """
+        own = dict(self.named_parameters())
+        if not isinstance(particles, Mapping) or (missing := [key for key in own if key not in particles]):
+            found = (
+                f"lacks {missing}" if isinstance(particles, Mapping) else f"is a {type(particles).__name__}"
+            )
+            raise ValueError(
+                f"particles must be a dict with the names of named_parameters(), such as posterior.draws, "
+                f"but {found}."
+            )
+        count = check_count("the number of particles", len(particles[next(iter(own))]))
+        tensors = {key: rows.clone() for key, rows in self._state_for(count).items()}
+        for name, old in own.items():
+            if particles[name].shape != (count, *old.shape[1:]):
+                raise ValueError(
+                    f"particles[{name!r}] must have shape {[count, *old.shape[1:]]}, got "
+                    f"{list(particles[name].shape)}."
+                )
+            tensors[id(old)] = nn.Parameter(particles[name].detach().to(old, copy=True), old.requires_grad)
+        model = replicate(self, tensors)
+        vars(model).pop("forward", None)  # a wrapper, such as Accelerate's, that would run this model
+        model.num_particles = count
+        return model
+
+    def _state_for(self, count: int) -> dict[int, Tensor]:
+        """By the id of each buffer that has a row a particle, one for `count` new particles."""
+        return {}
 
     def _adopt_likelihood(self, likelihood: Likelihood, like: Tensor) -> None:
         """Keep a copy, so that two models never share a learnt precision."""
@@ -147,7 +211,7 @@ class ParticleModel(nn.Module):
         raise NotImplementedError
 
     def _default_block_rows(self) -> int:
-        return 256
+        return BLOCK_ROWS
 
     def _require_likelihood(self) -> Likelihood:
         if self.likelihood is None:
@@ -172,69 +236,62 @@ class ParticleModel(nn.Module):
         return self.num_data / rows
 
     def _for_likelihood(self, outputs: Any) -> Tensor:
-        if not isinstance(outputs, Tensor):
-            raise TypeError(
-                f"A likelihood needs the module to return one tensor, got a {type(outputs).__name__}. "
-                "Wrap it in a module that returns only the prediction."
-            )
-        return at_least_float32(outputs)
+        return at_least_float32(one_tensor(outputs))
 
+    def _output_blocks(
+        self, inputs: Any, particles: slice | Tensor | None, block_rows: int | None
+    ) -> tuple[int, Iterable[Tensor]]:
+        """The number of rows, and the outputs in eval mode for consecutive blocks of them."""
+        if not isinstance(inputs, Tensor):
+            raise TypeError(f"inputs must be a tensor, got {type(inputs).__name__}. Use torch.as_tensor.")
+        blocks = inputs.split(block_rows or self._default_block_rows())
+        return len(inputs), (self._outputs(block, particles) for block in blocks)
+
+    @torch.no_grad()
     def _map_blocks(
         self,
-        function: Callable[[Tensor, slice], Result],
+        function: Callable[[Likelihood, Tensor, slice, Known], Result],
         inputs: Any,
         particles: Selection,
         block_rows: int | None,
+        given: Given,
+        targets: Tensor | None = None,
     ) -> list[Result]:
-        size = self._default_block_rows() if block_rows is None else check_count("block_rows", block_rows)
-        index, num_rows = as_index(particles), count_rows(inputs)
+        likelihood, index = self._require_likelihood()._for_prediction(), as_index(particles)
+        if index is not None and len(torch.empty(self.num_particles, 0, device=_device(index))[index]) == 0:
+            raise ValueError(f"particles={particles} chooses none of {self.num_particles} particles.")
         virtual = max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
         if index is None and virtual:
             warnings.warn(
                 f"This prediction includes the {virtual} virtual particles of VPSVGD, which are no part of "
                 f"its posterior. Pass particles=slice({virtual}, None).",
-                stacklevel=3,
+                stacklevel=4,
             )
-
-        def run(rows: slice) -> Result:
-            block = tree_map_only(Tensor, lambda values: values[rows], inputs)
-            outputs = self._for_likelihood(self._outputs(block, index))
-            if len(outputs) == 0:
-                raise ValueError(f"particles={particles} chooses none of {self.num_particles} particles.")
-            if outputs.shape[1:2] != (count_rows(block),):
-                raise ValueError(
-                    f"{count_rows(block)} input rows gave outputs of shape {list(outputs.shape[1:])}. "
-                    "Dimension 0 of the module's inputs and outputs must count rows (batch_first=True)."
-                )
-            return function(outputs, rows)
-
-        with self._evaluating(), torch.no_grad():
-            return [run(slice(start, start + size)) for start in range(0, max(num_rows, 1), size)]
-
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        """Eval mode for a while; then each layer gets its own mode back."""
-        modes = [(module, module.training) for module in self.modules()]
-        self.eval()
-        try:
-            yield
-        finally:
-            for module, training in modes:
-                module.training = training
+        size = None if block_rows is None else check_count("block_rows", block_rows)
+        num_rows, blocks = self._output_blocks(inputs, index, size)
+        if targets is not None and len(targets) != num_rows:
+            raise ValueError(
+                f"The model gives {num_rows} rows but got {len(targets)} targets; pass one for each. "
+                "Dimension 0 of a module's output must count rows (batch_first=True)."
+            )
+        known, results, start = as_given(given, num_rows), [], 0
+        for outputs in blocks:
+            rows = slice(start, start := start + outputs.shape[1])
+            results.append(function(likelihood, self._for_likelihood(outputs), rows, rows_of(known, rows)))
+        return results
 
 
-def count_rows(inputs: Any) -> int:
-    lengths = {len(leaf) for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor)}
-    if not lengths:
-        raise TypeError(f"inputs must be a tensor, got {type(inputs).__name__}. Use torch.as_tensor.")
-    if len(lengths) > 1:
-        raise ValueError(f"All input tensors need the same number of rows, got {sorted(lengths)}.")
-    return lengths.pop()
-
-
-def _check_paired(inputs: Any, targets: Tensor) -> None:
-    check_targets(targets)
-    if len(targets) != count_rows(inputs):
-        raise ValueError(
-            f"Got {count_rows(inputs)} input rows but {len(targets)} targets; pass one for each."
+def one_tensor(outputs: Any) -> Tensor:
+    """The particles' outputs, checked to be what a likelihood takes."""
+    if not isinstance(outputs, Tensor):
+        raise TypeError(
+            f"A likelihood needs the module to return one tensor, got {describe(outputs)}. Pick the "
+            "prediction with ParticleModule(..., output=), which takes a name, a position or a function."
         )
+    if outputs.dim() < 2:
+        raise ValueError("The module returns a single number. Dimension 0 of its output must count rows.")
+    return outputs
+
+
+def _device(index: slice | Tensor) -> torch.device | None:
+    return index.device if isinstance(index, Tensor) else None

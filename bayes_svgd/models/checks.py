@@ -1,7 +1,15 @@
 """Checks of arguments that several models share."""
 
+import warnings
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from bayes_svgd._core.vectorise import is_recording
+from bayes_svgd.models.closed_form import is_traced
 
 
 def check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[int, ...]) -> None:
@@ -14,7 +22,7 @@ def check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[in
 
 def check_labels(labels: Tensor, num_classes: int) -> None:
     """Refuse labels such as -1/+1 or 1/2, which would give a wrong posterior and no error."""
-    if labels.dtype == torch.bool or labels.numel() == 0 or torch.compiler.is_compiling():
+    if labels.dtype == torch.bool or labels.numel() == 0 or is_recording():
         return  # a branch on the data would split a compiled graph
     if num_classes == 2 and torch.equal(labels.bool().to(labels.dtype), labels):
         return
@@ -26,3 +34,38 @@ def check_labels(labels: Tensor, num_classes: int) -> None:
     strays = labels[~torch.isin(labels, allowed)].unique()[:5].tolist()
     expected = "0 or 1" if num_classes == 2 else f"class indices from 0 to {num_classes - 1}"
     raise ValueError(f"targets must be {expected}, but include {strays}. Number the classes from 0.")
+
+
+def watch_derivatives(run: Callable[[Any], Any], inputs: Any) -> Any:
+    """`run(inputs)`, with a warning later if a loss is built on its derivative summed over particles."""
+    if is_traced() or not torch.is_grad_enabled() or not any(map(_is_variable, tree_leaves(inputs))):
+        return run(inputs)
+    summed = False
+
+    def at_outputs(gradient: Tensor | None) -> None:
+        nonlocal summed
+        if gradient is not None and torch.is_grad_enabled() and gradient.numel():  # create_graph=True
+            summed = bool(gradient.reshape(len(gradient), -1).any(1).sum() > 1)
+
+    def at_inputs(_: Tensor) -> None:
+        if summed and torch.is_grad_enabled():
+            warnings.warn(
+                "The derivative of model(x) with respect to x is a sum over particles, as they share x. For "
+                "each particle's own, take it inside ParticleModule.map(lambda net: ...).",
+                stacklevel=2,
+            )
+
+    def watched(values: Tensor) -> Tensor:
+        if values.requires_grad and values.layout == torch.strided:
+            values = values.view_as(values)
+            values.register_hook(at_inputs)
+        return values
+
+    outputs = run(tree_map_only(Tensor, watched, inputs))
+    for values in filter(_is_variable, tree_leaves(outputs)):
+        values.register_hook(at_outputs)
+    return outputs
+
+
+def _is_variable(leaf: Any) -> bool:
+    return isinstance(leaf, Tensor) and leaf.requires_grad

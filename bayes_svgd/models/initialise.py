@@ -7,8 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from bayes_svgd.models.fine_tuning import has_adapters, silent_factors
 from bayes_svgd.models.layout import Layout, copy_module, fetch
 
+# Particles that are much closer repel each other so hard that an adaptive step rule stalls afterwards.
+_ADAPTER_JITTER = 1e-3
+_JITTER_BESIDE_REDRAWN_FACTORS = 1e-5
 _CONSTANT_JITTER = 0.01
 _UNCLAIMED_JITTER = 0.1
 _FEWEST_ENTRIES_TO_IMITATE = 8
@@ -26,7 +30,30 @@ def jittered(module: nn.Module, layout: Layout, num_particles: int, jitter: floa
 
 
 @torch.no_grad()
-def redrawn(
+def started_afresh(
+    module: nn.Module, layout: Layout, num_particles: int, init: Callable[[nn.Module], object] | None
+) -> dict[str, Tensor]:
+    """Copies that are as independent as can be without losing a pretrained model."""
+    if not has_adapters(module, layout):
+        return _redrawn(module, layout, num_particles, init)
+    silent = silent_factors(module, layout)
+    jitter = _JITTER_BESIDE_REDRAWN_FACTORS if silent else _ADAPTER_JITTER
+    values = jittered(module, layout, num_particles, jitter)
+    for name in silent:
+        values[name] = torch.stack([_imitate(fetch(module, name)) for _ in range(num_particles)])
+    if init is not None:
+        values = {name: rows.clone() for name, rows in values.items()}
+        scratch = copy_module(module)
+        for index in range(num_particles):
+            for name, rows in values.items():
+                fetch(scratch, name).copy_(rows[index])
+            init(scratch)
+            for name, rows in values.items():
+                rows[index] = fetch(scratch, name)
+    return _with_spread(values, layout, jitter)
+
+
+def _redrawn(
     module: nn.Module, layout: Layout, num_particles: int, init: Callable[[nn.Module], object] | None
 ) -> dict[str, Tensor]:
     """Independent draws from each layer's own initialiser, followed by `init`."""
@@ -48,10 +75,14 @@ def redrawn(
         for name, rows in draws.items():
             rows.append(fetch(scratch, name).detach().clone())
     values = {name: torch.stack(draws.pop(name)) for name in layout.stacked}
+    return _with_spread(values, layout, _CONSTANT_JITTER)
+
+
+def _with_spread(values: dict[str, Tensor], layout: Layout, jitter: float) -> dict[str, Tensor]:
     for name in layout.parameters:
         # Zero biases and unit gains: particles need some spread in every coordinate.
-        if num_particles > 1 and torch.equal(values[name][0], values[name][1]):
-            values[name] = _add_noise(values[name], _CONSTANT_JITTER)
+        if len(values[name]) > 1 and torch.equal(values[name][0], values[name][1]):
+            values[name] = _add_noise(values[name], jitter)
     return values
 
 

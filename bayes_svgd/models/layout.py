@@ -1,12 +1,13 @@
 """Which of a module's tensors get a row for each particle, and converting a module to and from that form."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
+
+from bayes_svgd.models.replica import closures_over, deep_copy
 
 Named = list[tuple[str, Tensor]]
 
@@ -18,8 +19,10 @@ class Layout:
     - `buffers`: state that may follow the weights, such as running statistics; stacked.
     - `frozen`: shared. They are kept as buffers, so that `parameters()` yields only what a sampler moves.
 
-    The remaining buffers, those of frozen layers and the non-persistent ones, are shared too.
+    The remaining buffers, those of frozen layers and the sparse or non-persistent ones, are shared too.
     """
+
+    _sparse_layers: tuple[str, ...] = ()  # a Layout pickled by release 0.1.0 lacks it
 
     def __init__(self, module: nn.Module) -> None:
         trainable: Named = []
@@ -30,14 +33,20 @@ class Layout:
         self._order: dict[str, list[str]] = {}
         for path, layer in module.named_modules():
             prefix = f"{path}." if path else ""
-            self._order[path] = list(layer._parameters)
+            self._order[path] = list(layer._parameters.keys())
             for name, parameter in layer.named_parameters(recurse=False, remove_duplicate=False):
                 (trainable if parameter.requires_grad else frozen).append((prefix + name, parameter))
             fixed = is_frozen(module, path)
+            if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse:
+                self._sparse_layers += (path,)
             if isinstance(layer, _NormBase) and layer.track_running_stats:
                 (self.fixed_norms if fixed else self.tracking_norms).append(path)
             for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
-                if not fixed and name not in layer._non_persistent_buffers_set:
+                if (
+                    not fixed
+                    and name not in layer._non_persistent_buffers_set
+                    and buffer.layout == torch.strided
+                ):
                     stateful.append((prefix + name, buffer))
         self.parameters = _group_tied(trainable)
         self.frozen = _group_tied(frozen)
@@ -55,6 +64,8 @@ class Layout:
         for layer in stacked.modules():
             if isinstance(layer, nn.RNNBase):  # it would hand cuDNN the stacked weights to pack
                 layer.flatten_parameters = _do_nothing  # type: ignore[method-assign]
+        for path in self._sparse_layers:  # the prior and the kernel reach every row, so gradients are dense
+            vars(stacked.get_submodule(path))["sparse"] = False
         return stacked
 
     def unstack(self, stacked: nn.Module, index: int) -> nn.Module:
@@ -66,7 +77,10 @@ class Layout:
                 setattr(layer, attribute, shared)
         for path, order in self._order.items():
             layer = module.get_submodule(path)
-            layer._parameters = {name: layer._parameters[name] for name in order}
+            if order:
+                layer._parameters = {name: layer._parameters[name] for name in order}
+            if path in self._sparse_layers:
+                vars(layer)["sparse"] = True
             if isinstance(layer, nn.RNNBase):
                 del layer.flatten_parameters
         return module
@@ -102,7 +116,7 @@ def copy_module(module: nn.Module, memo: dict[int, object] | None = None) -> nn.
                 memo[id(value)] = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
             elif isinstance(value, Tensor) and not value.is_leaf:
                 memo[id(value)] = value.detach().clone()
-    return copy.deepcopy(module, memo)
+    return deep_copy(module, memo, closures_over(module))
 
 
 def fetch(module: nn.Module, name: str) -> Tensor:

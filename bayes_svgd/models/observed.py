@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.vectorise import is_recording
+
 Given = Mapping[str, Tensor] | None
 
 
@@ -68,7 +70,7 @@ def _as_weights(weights: Tensor, rows: int) -> Tensor:
         raise TypeError(f"weights must be a tensor, got {type(weights).__name__}. Use torch.as_tensor.")
     if weights.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"weights must have shape [{rows}], one for each row; got {list(weights.shape)}.")
-    if not torch.compiler.is_compiling():  # a branch on the data would split a compiled graph
+    if not is_recording():  # a branch on the data would split a compiled graph
         lowest, highest = torch.aminmax(weights)
         if not 0 <= lowest.item() <= highest.item() < math.inf:
             raise ValueError(

@@ -11,15 +11,18 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from bayes_svgd._core.arguments import check_count
-from bayes_svgd.models.base import ParticleModel, count_rows
+from bayes_svgd.models.base import ParticleModel, one_tensor
+from bayes_svgd.models.blocks import output_blocks
+from bayes_svgd.models.calls import Forward, Output, as_arguments, check_output, row_counts
 from bayes_svgd.models.checks import check_shape
-from bayes_svgd.models.initialise import jittered, redrawn
+from bayes_svgd.models.initialise import jittered, started_afresh
 from bayes_svgd.models.layout import Layout, fetch
 from bayes_svgd.models.likelihoods import Likelihood
-from bayes_svgd.models.observed import Observed
+from bayes_svgd.models.observed import Observed, rows_of
 from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
-from bayes_svgd.models.runner import Runner, State, count_particles
-from bayes_svgd.models.selection import Selection, as_index, take
+from bayes_svgd.models.replica import closures_over, deep_copy
+from bayes_svgd.models.runner import Runner, State, Task, count_particles
+from bayes_svgd.models.selection import Selection, as_index, take, take_for_many_passes
 
 
 class ParticleModule(ParticleModel):
@@ -27,7 +30,8 @@ class ParticleModule(ParticleModel):
 
     Every trainable parameter becomes `[num_particles, ...]`; frozen ones are shared and leave
     `parameters()`. `model(inputs, particles=None)` returns `[particles, rows, ...]` and runs only the chosen
-    copies. A tuple of inputs is unpacked into the module's arguments. `module` itself is left as it was.
+    copies. A tuple of inputs is unpacked into the module's arguments, and a mapping into its keywords.
+    `module` itself is left as it was.
 
     Args:
         likelihood: needed by `potential` and the predictions.
@@ -35,14 +39,18 @@ class ParticleModule(ParticleModel):
             `{"*.bias": GaussianPrior(10.0), "*": GaussianPrior()}`. The default is N(0, 1) on every weight.
         num_data: the number of training rows, to which `potential` scales a minibatch.
         jitter: start from the module's present (pretrained) weights, plus noise of this sd relative to each
-            tensor's root mean square. By default every layer is initialised afresh instead.
+            tensor's root mean square. By default every layer is initialised afresh instead, except that
+            adapters on a frozen model, such as LoRA, start at that model.
         init: called on each fresh copy, to apply an initialisation of your own in place.
         chunk_size: run this many copies at a time, and recompute their activations in the backward pass.
         vectorize: True runs the copies under `vmap`, False one after another. The default tries `vmap` and
             falls back to the loop, as recurrent layers and branches on the data need.
+        output: picks the prediction from what the module returns: a name such as `"logits"`, a position in a
+            tuple, or a function.
     """
 
     stale_statistics: Tensor | None
+    _output: Output = None  # a model pickled by release 0.1.0 lacks it
 
     def __init__(
         self,
@@ -56,12 +64,13 @@ class ParticleModule(ParticleModel):
         init: Callable[[nn.Module], object] | None = None,
         chunk_size: int | None = None,
         vectorize: bool | None = None,
+        output: Output = None,
     ) -> None:
         super().__init__(num_particles, num_data)
         _check_module(module)
-        self._layout = Layout(module)
+        self._layout, self._output = Layout(module), check_output(output)
         if jitter is None:
-            values = redrawn(module, self._layout, self.num_particles, init)
+            values = started_afresh(module, self._layout, self.num_particles, init)
         elif init is not None:
             raise ValueError("Pass jitter (keep the module's weights) or init (draw new ones), not both.")
         elif isinstance(jitter, bool) or not 0 <= jitter < math.inf:
@@ -83,6 +92,11 @@ class ParticleModule(ParticleModel):
         self.training = module.training
         self._hold_fixed_norms()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ParticleModule":
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(deep_copy(self.__getstate__(), memo, closures_over(self.module)))
+        return twin
+
     def train(self, mode: bool = True) -> "ParticleModule":
         """As for any module, except that frozen normalisation layers stay in eval mode."""
         super().train(mode)
@@ -95,6 +109,15 @@ class ParticleModule(ParticleModel):
             raise IndexError(f"There is no particle {index}: the model has {self.num_particles}.")
         self._warn_if_stale([index])
         return self._layout.unstack(self.module, index)
+
+    def map(self, function: Callable[[Any], Any], particles: Selection = None) -> Any:
+        """`function(module)` for each chosen particle's module, stacked to `[m, ...]`, with gradients.
+
+        Code written for one network goes here unchanged: a derivative with respect to the inputs, a loss of
+        your own, a method other than `forward`. `output=` does not apply.
+        """
+        index = as_index(particles)
+        return self._call(self._rows(self._layout.parameters, index), function, index)
 
     def prior_potential(self, particles: Selection = None) -> Tensor:
         """-log prior of the module's parameters up to a constant, `[m]`, to add to a loss of your own."""
@@ -112,24 +135,20 @@ class ParticleModule(ParticleModel):
         if self.stale_statistics is None:
             return
         index = as_index(particles)
-        norms: list[Any] = [self.module.get_submodule(path) for path in self._layout.tracking_norms]
-        momenta = [norm.momentum for norm in norms]
+        module = self._run.replicate(self.module).eval()
+        norms = [module.get_submodule(path) for path in self._layout.tracking_norms]
         parameters, buffers = (
             self._rows(self._layout.parameters, index),
             self._rows(self._layout.buffers, index),
         )
         seen = 0
-        with self._evaluating():
-            try:
-                for batch in [batches] if isinstance(batches, Tensor) else batches:
-                    inputs = batch[0] if isinstance(batch, list | tuple) else batch
-                    seen += count_rows(inputs)
-                    for norm in norms:
-                        norm.training, norm.momentum = True, count_rows(inputs) / seen  # a running mean
-                    _, buffers = self._run(parameters, buffers, inputs)
-            finally:
-                for norm, momentum in zip(norms, momenta, strict=True):
-                    norm.momentum = momentum
+        for batch in [batches] if isinstance(batches, Tensor | Mapping) else batches:
+            task = self._forward_on(batch[0] if isinstance(batch, list | tuple) else batch)
+            rows = next(iter(row_counts(task.arguments)), 1)
+            seen += rows
+            for norm in norms:
+                norm.training, norm.momentum = True, rows / seen  # a running mean
+            _, buffers = self._run(module, parameters, buffers, task)
         if seen == 0:
             raise ValueError(
                 "refresh_statistics got no batches. Pass training inputs, or a DataLoader of them."
@@ -141,32 +160,69 @@ class ParticleModule(ParticleModel):
         return f"num_particles={self.num_particles}, num_data={self.num_data}"
 
     def _outputs(self, inputs: Any, particles: slice | Tensor | None) -> Any:
-        return self._call(self._rows(self._layout.parameters, particles), inputs, particles)
+        return self._call(self._rows(self._layout.parameters, particles), self._forward_on(inputs), particles)
 
     def _potential(self, inputs: Any, observed: Observed, particles: slice | Tensor | None) -> Tensor:
         likelihood, scale = self._require_likelihood(), self._minibatch_scale(observed.targets)
         parameters = self._rows(self._layout.parameters, particles)
-        outputs = self._for_likelihood(self._call(parameters, inputs, particles))
+        outputs = self._for_likelihood(self._call(parameters, self._forward_on(inputs), particles))
         log_probs = observed.weigh(likelihood(outputs, observed.targets, particles, **observed.given))
         prior = self.prior.potential(parameters, particles)
         check_shape(self.prior, "potential", prior, (len(outputs),))
         return prior + likelihood.hyperprior(particles) - scale * log_probs.sum(1)
 
-    def _rows(self, names: Iterable[str], particles: Selection) -> State:
-        return {name: take(fetch(self.module, name), particles) for name in names}
+    def _output_blocks(
+        self, inputs: Any, particles: slice | Tensor | None, block_rows: int | None
+    ) -> tuple[int, Iterable[Tensor]]:
+        self._warn_if_stale(particles)
+        module = self._run.replicate(self.module).eval()
+        parameters = self._rows(self._layout.parameters, particles)
+        buffers = self._rows(self._layout.buffers, particles)
 
-    def _call(self, parameters: State, inputs: Any, particles: slice | Tensor | None) -> Any:
+        def run(arguments: Any, chosen: slice) -> Tensor:
+            task = Forward(arguments, self._output)
+            return one_tensor(
+                self._run(module, rows_of(parameters, chosen), rows_of(buffers, chosen), task)[0]
+            )
+
+        return output_blocks(run, as_arguments(module, inputs), count_particles(parameters), block_rows)
+
+    def _state_for(self, count: int) -> dict[int, Tensor]:
+        statistics = tuple(f"{path}." if path else "" for path in self._layout.tracking_norms)
+        state: dict[int, Tensor] = {}
+        for name, aliases in self._layout.buffers.items():
+            rows = fetch(self.module, name)
+            first = rows[:1]
+            if not name.startswith(statistics) and not ((rows == first) | rows.isnan()).all():
+                raise ValueError(
+                    f"The buffer {name!r} differs between particles, so new ones have no value for it. "
+                    "Make it a function of the parameters, or the same in every row."
+                )
+            state |= {
+                id(fetch(self.module, alias)): first.expand(count, *rows.shape[1:]) for alias in aliases
+            }
+        if self.stale_statistics is not None:
+            state[id(self.stale_statistics)] = self.stale_statistics.new_ones(count)
+        return state
+
+    def _forward_on(self, inputs: Any) -> Forward:
+        return Forward(as_arguments(self.module, inputs), self._output)
+
+    def _rows(self, names: Iterable[str], particles: slice | Tensor | None) -> State:
+        choose = take if self._run.trains_batched else take_for_many_passes
+        return {name: choose(fetch(self.module, name), particles) for name in names}
+
+    def _call(self, parameters: State, task: Task, particles: slice | Tensor | None) -> Any:
         """Run the chosen particles and keep their buffers up to date."""
         count = count_particles(parameters)
         if count == 0:
             # One copy gives the shapes, and a graph through which every parameter gets its zero gradient.
-            first = slice(1)
-            outputs, _ = self._run(
-                self._rows(self._layout.parameters, first), self._rows(self._layout.buffers, first), inputs
-            )
+            weights = self._rows(self._layout.parameters, slice(1))
+            outputs, _ = self._run(self.module, weights, self._rows(self._layout.buffers, slice(1)), task)
             outputs = tree_map_only(Tensor, lambda values: values[:0], outputs)
         else:
-            outputs, buffers = self._run(parameters, self._rows(self._layout.buffers, particles), inputs)
+            buffers = self._rows(self._layout.buffers, particles)
+            outputs, buffers = self._run(self.module, parameters, buffers, task)
             if buffers and any(layer.training for layer in self.module.modules()):
                 self._store(buffers, particles)
         if not self.training:
@@ -206,6 +262,20 @@ def _check_module(module: nn.Module) -> None:
         raise ValueError(f"This {type(module).__name__} already holds particles. Pass the ordinary module.")
     if any(nn.parameter.is_lazy(tensor) for tensor in (*module.parameters(), *module.buffers())):
         raise ValueError("The module has lazy layers without shapes yet. Call it once on a batch first.")
+    for path, layer in module.named_modules():
+        if isinstance(layer, torch.jit.ScriptModule) and layer.state_dict():
+            raise TypeError(
+                f"{f'The layer {path!r}' if path else 'The module'} is TorchScript, whose weights cannot be "
+                "exchanged for a particle's. Pass the module as it was before torch.jit.script or trace (its "
+                "load_state_dict takes the scripted one's state_dict()). If it is a fixed backbone, apply it "
+                "to the inputs first."
+            )
+    for name, parameter in module.named_parameters():
+        if parameter.requires_grad and parameter.layout != torch.strided:
+            raise TypeError(
+                f"The parameter {name!r} is a sparse tensor. Keep its values in a dense parameter, and build "
+                "the sparse tensor in forward."
+            )
     if not any(parameter.requires_grad for parameter in module.parameters()):
         raise ValueError(
             f"This {type(module).__name__} has no trainable parameters. Call requires_grad_() on the layers "

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, MixtureSameFamily, constraints
 
 from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.selection import Selection, at_least_float32
@@ -58,7 +58,7 @@ class _Elementwise(Prior):
 
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
-        if distribution.support is not constraints.real or distribution.batch_shape.numel() != 1:
+        if not _covers_the_reals(distribution) or distribution.batch_shape.numel() != 1:
             raise ValueError(
                 f"A distribution used as a prior must be one scalar distribution over all reals, such as "
                 f"Laplace(0.0, 1.0), because parameters are unconstrained; got {distribution}. "
@@ -120,6 +120,12 @@ def own_prior(prior: PriorLike | Mapping[str, PriorLike], names: list[str]) -> P
         "prior must be a Prior such as GaussianPrior(1.0), a torch distribution, or a dict from name "
         f"patterns to those; got {prior!r}."
     )
+
+
+def _covers_the_reals(distribution: Distribution) -> bool:
+    if isinstance(distribution, MixtureSameFamily):
+        return _covers_the_reals(distribution.component_distribution)
+    return isinstance(distribution.support, type(constraints.real))  # not `is`: a copy has its own
 
 
 def _as_rows(values: Tensor) -> Tensor:

@@ -1,9 +1,12 @@
 """Choosing some of a model's particles."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from bayes_svgd.models.closed_form import is_traced
 
 Selection = slice | Tensor | Sequence[int] | None
 
@@ -29,6 +32,30 @@ def take(values: Tensor, particles: Selection) -> Tensor:
     if particles is None:
         return values
     return values[particles if isinstance(particles, (slice, Tensor)) else list(particles)]
+
+
+def take_for_many_passes(values: Tensor, particles: slice | Tensor | None) -> Tensor:
+    """`take`, for rows that each reentrant checkpoint may send a backward pass of its own through."""
+    if isinstance(particles, Tensor) and values.requires_grad and not is_traced():
+        return _Rows.apply(values, particles)
+    return take(values, particles)
+
+
+class _Rows(torch.autograd.Function):
+    """Indexing that keeps its index; torch's own frees it after the first backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, index: Tensor) -> Tensor:
+        ctx.shape, ctx.index = values.shape, torch.arange(len(values), device=values.device)[index]
+        return values.index_select(0, ctx.index)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return upstream.new_zeros(ctx.shape).index_add_(0, ctx.index, upstream), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return tangent[ctx.index]
 
 
 def at_least_float32(values: Tensor) -> Tensor:

@@ -139,10 +139,15 @@ def test_a_likelihood_of_your_own_is_scaled_and_its_shape_is_checked(inputs):
     model = bs.BayesianLinearRegression(3, 4, 50, likelihood=Counts()).double()
     difference = model.potential(inputs, counts) - model.potential(inputs, 0 * counts)
     torch.testing.assert_close(difference, -5 * (counts * model(inputs) - (counts + 1).lgamma()).sum(1))
-    broadcasting = network(likelihood=Counts())  # outputs [m, rows, 1] against targets [rows]
-    for method in (broadcasting.potential, broadcasting.log_likelihood):
-        with pytest.raises(ValueError, match=r"Counts.log_prob must return shape \[6, 10\].*\[6, 10, 10\]"):
-            method(inputs, counts)
+
+    class Summed(bs.Likelihood):
+        def log_prob(self, outputs, targets, particles=None):
+            return Poisson(outputs.exp()).log_prob(targets).sum(1)
+
+    summed = network(likelihood=Summed())
+    for method in (summed.potential, summed.log_likelihood):
+        with pytest.raises(ValueError, match=r"Summed.log_prob must return shape \[6, 10\].*\[6, 1\]"):
+            method(inputs, counts[:, None])
 
 
 def test_svgd_finds_the_closed_form_posterior_of_a_linear_layer():

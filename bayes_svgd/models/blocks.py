@@ -1,0 +1,95 @@
+"""A module's outputs on all its inputs, cut into blocks of rows only where that changes nothing."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from bayes_svgd.models.calls import row_counts
+
+# From inputs and a choice among the m particles to outputs [chosen, rows, ...].
+Run = Callable[[Any, slice], Tensor]
+
+BLOCK_ROWS = 256
+_MOST_FOR_ONE = 2**26  # numbers in one particle's largest tensor
+_MOST_FOR_ALL = 2**24  # and in the largest that has a row for each particle
+_MOST_TRIAL_BLOCKS = 64
+_ALL, _FIRST = slice(None), slice(1)
+
+
+def output_blocks(run: Run, inputs: Any, count: int, block_rows: int | None) -> tuple[int, Iterable[Tensor]]:
+    """The number of output rows, and the outputs of `count` particles for consecutive blocks of them."""
+    size, lengths = block_rows or BLOCK_ROWS, set(row_counts(inputs))
+    if lengths and max(lengths) <= size:
+        outputs = run(inputs, _ALL)
+    elif len(lengths) == 1 and _should_cut(run, inputs, count, rows := lengths.pop(), block_rows):
+        return rows, (run(_cut(inputs, slice(start, start + size)), _ALL) for start in range(0, rows, size))
+    else:
+        with _LargestTensor() as largest:
+            first = run(inputs, _FIRST)
+        step = max(1, _MOST_FOR_ALL // largest.batched)
+        outputs = torch.cat([first, *(run(inputs, slice(i, i + step)) for i in range(1, count, step))])
+    return outputs.shape[1], [outputs]
+
+
+def _should_cut(run: Run, inputs: Any, count: int, rows: int, block_rows: int | None) -> bool:
+    """Whether memory or the caller asks for blocks, and rows give the same outputs in any company."""
+    size = block_rows or BLOCK_ROWS
+    ends = slice(None, None, max(count - 1, 1))  # the first particle and the last
+
+    def in_groups(groups: Iterable[Tensor]) -> Tensor:
+        return torch.cat([run(_cut(inputs, group), ends) for group in groups], 1)
+
+    try:
+        with _LargestTensor() as largest:
+            head = run(_cut(inputs, slice(size)), _FIRST)
+        if head.shape[1] != size:
+            return False
+        most_rows = max(size, _MOST_FOR_ONE * size // largest.any)
+        if block_rows is None:
+            if (
+                rows <= most_rows
+                and count * max(largest.batched, head.numel()) * rows <= _MOST_FOR_ALL * size
+            ):
+                return False
+        else:
+            most_rows = max(size, _MOST_FOR_ALL * size // largest.any)  # the caller is short of memory
+        if not _agree(head, run(_cut(inputs, slice(size)), _FIRST)):
+            return block_rows is not None  # a random module cannot be tested, so the caller decides
+        shuffled = torch.randperm(rows, generator=torch.Generator().manual_seed(0), device="cpu")
+        regrouped = in_groups(shuffled.split(min(most_rows, max(size, rows // _MOST_TRIAL_BLOCKS))))
+        in_order = in_groups(torch.arange(rows, device="cpu").split(most_rows))
+        return _agree(in_order[:, shuffled], regrouped) and _agree(in_order[:1, :size], head)
+    except Exception:  # a solver refuses shuffled times, an index points outside its block, and so on
+        return False
+
+
+def _agree(first: Tensor, second: Tensor) -> bool:
+    """Equal but for rounding, which varies with the size of a block."""
+    if first.shape != second.shape or not first.is_floating_point():
+        return torch.equal(first, second)
+    slack = torch.finfo(first.dtype).eps ** 0.6 * first.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+    return bool(
+        ((first == second) | ((first - second).abs() <= slack) | (first.isnan() & second.isnan())).all()
+    )
+
+
+def _cut(inputs: Any, rows: slice | Tensor) -> Any:
+    return tree_map_only(Tensor, lambda values: values[rows] if values.dim() else values, inputs)
+
+
+class _LargestTensor(TorchFunctionMode):
+    """Notes the most numbers in any result, and in any that `vmap` would hold for each particle."""
+
+    any = batched = 1
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.any = max(self.any, result.numel())
+            if torch._C._functorch.is_batchedtensor(result):
+                self.batched = max(self.batched, result.numel())
+        return result

@@ -1,0 +1,94 @@
+"""Handing inputs to a user's module, and picking the prediction from what it returns."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+Arguments = tuple[tuple[Any, ...], dict[str, Any]]
+Output = Callable[[Any], Any] | str | int | None
+
+
+@dataclass(frozen=True)
+class Forward:
+    """One call of a module's forward."""
+
+    arguments: Arguments
+    output: Output
+
+    def __call__(self, module: Callable[..., Any]) -> Any:
+        positional, keywords = self.arguments
+        return _pick(module(*positional, **keywords), self.output)
+
+
+def as_arguments(module: nn.Module, inputs: Any) -> Arguments:
+    """A tuple is unpacked, and a mapping becomes keywords unless `forward` takes it whole."""
+    if type(inputs) is tuple:
+        return inputs, {}
+    if isinstance(inputs, Mapping) and not _takes_whole(module, inputs):
+        return (), dict(inputs)
+    return (inputs,), {}
+
+
+def check_output(output: Output) -> Output:
+    if isinstance(output, bool | nn.Module) or not (
+        output is None or callable(output) or isinstance(output, str | int)
+    ):
+        raise TypeError(
+            "output must be a name such as 'logits', a position, or a function of what the module returns; "
+            f"got {output!r}."
+        )
+    return output
+
+
+def row_counts(inputs: Any) -> list[int]:
+    """The length of each tensor in `inputs` that has one."""
+    return [leaf.shape[0] for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor) and leaf.dim()]
+
+
+def describe(result: Any) -> str:
+    """What there is to pick from."""
+    if isinstance(result, Mapping):
+        return f"a {type(result).__name__} with {list(result)}"
+    if isinstance(result, tuple | list):
+        return f"a {type(result).__name__} of {len(result)}"
+    return f"a {type(result).__name__}"
+
+
+def _takes_whole(module: nn.Module, inputs: Mapping[Any, Any]) -> bool:
+    signature = inspect.signature(getattr(module, "_orig_mod", module).forward)
+    if _binds(signature, (), inputs) or not _binds(signature, (inputs,), {}):
+        return False
+    # Where the first argument is among the keys, a stray key is the likelier fault, and Python will name it.
+    names = list(signature.parameters)
+    return len(names) == 1 or names[0] not in inputs
+
+
+def _binds(signature: inspect.Signature, positional: tuple[Any, ...], keywords: Mapping[Any, Any]) -> bool:
+    try:
+        signature.bind(*positional, **keywords)
+    except TypeError:
+        return False
+    return True
+
+
+def _pick(result: Any, output: Output) -> Any:
+    if output is None:
+        return result
+    if callable(output):
+        return output(result)
+    if isinstance(output, int) and isinstance(result, Tensor):
+        raise ValueError(
+            f"output={output} picks from a tuple, but the module returns one tensor. Leave it out."
+        )
+    try:
+        if isinstance(output, str) and not isinstance(result, Mapping):
+            return getattr(result, output)
+        return result[output]
+    except (LookupError, AttributeError, TypeError):
+        raise ValueError(
+            f"output={output!r} is not in what the module returns, {describe(result)}."
+        ) from None
