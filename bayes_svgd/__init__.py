@@ -11,7 +11,7 @@ from bayes_svgd._core.moved import answer_to_old_names as _answer_to_old_names
 if TYPE_CHECKING:
     from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
     from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
-    from bayes_svgd.inference import ConvergenceWarning, Posterior, sample
+    from bayes_svgd.inference import ConvergenceWarning, Posterior, from_model, from_numpy, from_pyro, sample
     from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
     from bayes_svgd.models import (
         BayesianLinearRegression,
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
         BayesianSoftmaxRegression,
         BernoulliLikelihood,
         CategoricalLikelihood,
+        DistributionLikelihood,
         GaussianLikelihood,
         GaussianPrior,
         Likelihood,
@@ -51,6 +52,7 @@ __all__ = [
     "BernoulliLikelihood",
     "CategoricalLikelihood",
     "ConvergenceWarning",
+    "DistributionLikelihood",
     "GaussianLikelihood",
     "GaussianPrior",
     "Kernel",
@@ -68,6 +70,9 @@ __all__ = [
     "SVGDRegressor",
     "WhitenedSVGD",
     "expected_calibration_error",
+    "from_model",
+    "from_numpy",
+    "from_pyro",
     "gb_budget",
     "ksd",
     "mmd",

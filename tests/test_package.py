@@ -70,6 +70,7 @@ def test_importing_loads_nothing_heavy_but_torch():
     code = f"import sys; from bayes_svgd import {', '.join(names)}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
     heavy = {"arviz", "matplotlib", "numba", "pandas", "scipy", "sklearn", "torchvision", "yaml"}
+    heavy |= {"gpytorch", "peft", "pyro", "transformers"}
     assert heavy & set(loaded.split()) == set()
 
 

@@ -52,10 +52,12 @@ def test_signatures_members_and_flags_have_only_grown():
     for name, released in RELEASED["signatures"].items():
         named = [entry for entry in released if entry[1] != "VAR_KEYWORD"]
         positional = [entry for entry in named if entry[1] != "KEYWORD_ONLY"]
-        current = now["signatures"][name]
+        # A required parameter may gain a default.
+        required = {entry[0]: entry[2] for entry in released if entry[2] == repr(inspect.Parameter.empty)}
+        current = [[key, kind, required.get(key, default)] for key, kind, default in now["signatures"][name]]
         assert current[: len(positional)] == positional, name
         assert [entry for entry in named if entry not in current] == [], name
-        added = [entry for entry in current if entry not in released]
+        added = [entry for entry in current if entry not in released and entry[1] != "VAR_KEYWORD"]
         assert [entry for entry in added if entry[2] == repr(inspect.Parameter.empty)] == [], name
 
 

@@ -25,7 +25,7 @@ _HOW_TO_BATCH = (
     "A potential is batched: dimension 0 indexes particles, and it returns one value for each.\n"
     "Sum over coordinates only, as in\n"
     "    lambda x: 0.5 * (x ** 2).sum(-1)\n"
-    "or batch a function written for one point with\n"
+    "For a function written for one point, call sample(..., batched=False), or elsewhere pass\n"
     "    torch.vmap(potential)"
 )
 _ROWS_AT_ONCE = 1024

@@ -22,6 +22,8 @@ from bayes_svgd._core.particles import (
 from bayes_svgd.diagnostics import chain_plots, plots
 from bayes_svgd.diagnostics.calibration import as_numbers
 from bayes_svgd.diagnostics.mixing import mixing
+from bayes_svgd.inference import arviz_export
+from bayes_svgd.inference.adapters.target import Target
 from bayes_svgd.inference.posterior_file import DETAILS, read_posterior, write_posterior
 
 if TYPE_CHECKING:
@@ -116,26 +118,38 @@ class Posterior:
             table |= {"ess": bulk.fmin(tail).numpy(), "r_hat": r_hat.numpy()}
         return pd.DataFrame(table, index=column_names(self.particles))
 
-    def to_arviz(self) -> Any:
-        """The draws by chain. Where none ran, the particles pose as one, whose ESS and R-hat mean nothing."""
-        try:
-            import arviz
-        except ImportError as error:
-            raise ImportError("to_arviz needs ArviZ: pip install 'bayes_svgd[arviz]'") from error
-        tensors = named_tensors(self.draws)
-        for name in {"chain", "draw"} & set(tensors):
-            raise ValueError(f"ArviZ keeps the name {name!r} for a dimension; rename that parameter.")
-        draws = {
-            name: tensor.cpu()
-            .to(torch.promote_types(tensor.dtype, torch.float32))
-            .unflatten(0, (self.chains or 1, -1))
-            .numpy()
-            .copy()
-            for name, tensor in tensors.items()
-        }
-        # ArviZ 1 takes the groups as one dict, earlier versions as keywords.
-        groups: Any = {"posterior": draws}
-        data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    def to_arviz(
+        self,
+        target: Target | None = None,
+        *,
+        log_likelihood: arviz_export.OfDraws | None = None,
+        predictive: arviz_export.OfDraws | None = None,
+        observed: Any = None,
+    ) -> Any:
+        """The draws by chain. Where none ran, the particles pose as one, whose ESS and R-hat mean nothing.
+
+        Args:
+            target: what `from_pyro` or `from_model` returned. It supplies the other three.
+            log_likelihood: from `draws` to each observation's log density, `[N, rows]`, for `arviz.loo` and
+                `arviz.compare`.
+            predictive: from `draws` to simulated data, `[N, rows]`, for `arviz.plot_ppc`.
+            observed: the data, `[rows]`, which `arviz.plot_ppc` draws beside them.
+
+        Each of the three is called `y`, or is a dict with names of its own.
+        """
+        if target is not None:
+            if not isinstance(target, Target):
+                raise TypeError(
+                    f"target must come from from_pyro or from_model, got a {type(target).__name__}. For a "
+                    "potential of your own, pass log_likelihood=, predictive= and observed=."
+                )
+            if target.observed:
+                log_likelihood, predictive = (
+                    log_likelihood or target.log_likelihood,
+                    predictive or target.predictive,
+                )
+                observed = target.observed if observed is None else observed
+        data = arviz_export.to_arviz(self.draws, self.chains or 1, log_likelihood, predictive, observed)
         data.posterior.attrs.update(
             inference_library="bayes_svgd", method=self.method, converged=int(self.converged)
         )

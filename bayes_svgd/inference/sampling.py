@@ -9,10 +9,13 @@ from torch.distributions import Distribution
 from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
 from bayes_svgd._core.particles import Particles
 from bayes_svgd._core.potentials import Potential, as_potential, check_rows_apart
+from bayes_svgd.inference.adapters import one_point
+from bayes_svgd.inference.adapters.target import Target
 from bayes_svgd.inference.density import Constraints, Density
 from bayes_svgd.inference.monitor import Monitor, Progress
 from bayes_svgd.inference.posterior import Posterior
 from bayes_svgd.inference.stages import DEFAULT_STEPS, Stages
+from bayes_svgd.inference.targets import beginning, with_derived
 
 
 class ConvergenceWarning(UserWarning):
@@ -21,9 +24,10 @@ class ConvergenceWarning(UserWarning):
 
 def sample(
     potential: Potential | Distribution,
-    init: Particles | Posterior,
+    init: Particles | Posterior | None = None,
     *,
     constraints: Constraints = None,
+    batched: bool = True,
     draws: int = 2000,
     method: str = "auto",
     steps: int | None = None,
@@ -43,11 +47,15 @@ def sample(
     Args:
         potential: F = -log density up to a constant, from m particles in the form of `init` to `[m]`. It must
             give the same value each time, so no minibatches. Or a `Distribution`, whose support is respected.
+            Or the result of `from_numpy`, `from_pyro` or `from_model`.
         init: the n starting particles, an `[n, ...]` tensor or a dict of them; 100 normal draws suit most
             problems. Or an earlier `Posterior`, whose draws spare most of the warm-up. It is not changed.
+            `from_pyro` and `from_model` bring their own.
         constraints: from `torch.distributions.constraints`: one for a tensor, or a dict for some of the
             names. `init`, the potential's argument and the result are all in the constrained space, and the
             Jacobian is added for you.
+        batched: False takes a potential from one point to one number, and runs it under `vmap`, or in a loop
+            where that fails.
         draws: the least number of draws. The chains also aim at this many effective ones.
         method: of the first stage: `"whitened"` (`WhitenedSVGD`), `"noisy"` (`NoisySVGD`), or `"auto"`, which
             is the first if there are n > d + 1 particles for d free parameters.
@@ -66,8 +74,12 @@ def sample(
     one_of("method", method, ("auto", *DEFAULT_STEPS))
     draws, seed = check_count("draws", draws), seed_or_draw(seed)
     steps = None if steps is None else check_count("steps", steps)
+    target = potential if isinstance(potential, Target) else None
+    if target is None and not batched and not isinstance(potential, Distribution):
+        potential = one_point.batch(as_potential(potential))
 
     with torch.inference_mode(False), torch.no_grad():
+        init, constraints = beginning(target, init, constraints, seed)
         density = Density(potential, init.particles if isinstance(init, Posterior) else init, constraints)
         n, d = density.start.shape
         if n == 1:
@@ -85,9 +97,10 @@ def sample(
             stages = Stages(density, method, steps, draws, seed, monitor)
             try:
                 problem = stages.run(verify, init if isinstance(init, Posterior) else None)
-                posterior = stages.posterior(converged=problem is None)
+                posterior = with_derived(target, stages.posterior(converged=problem is None))
             except KeyboardInterrupt as interrupt:
-                interrupt.posterior = stages.posterior(converged=False)  # type: ignore[attr-defined]
+                so_far = with_derived(target, stages.posterior(converged=False))
+                interrupt.posterior = so_far  # type: ignore[attr-defined]
                 interrupt.args = interrupt.args or ("the work so far is in this exception's .posterior",)
                 raise
     if problem:

@@ -1,0 +1,134 @@
+"""The hyperparameters of a GPyTorch `ExactGP`, under its marginal likelihood and its registered priors."""
+
+import math
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from bayes_svgd.inference.adapters.process_priors import RegisteredPriors
+from bayes_svgd.models import ParticleModule
+from bayes_svgd.models.observed import Observed
+
+
+def is_exact_gp(module: nn.Module) -> bool:
+    return "gpytorch" in sys.modules and isinstance(module, sys.modules["gpytorch"].models.ExactGP)
+
+
+class GaussianProcess:
+    """Dense linear algebra: GPyTorch's own turns random above 800 rows, and `vmap` cannot batch it."""
+
+    def __init__(self, model: ParticleModule, inputs: Any, data: Observed) -> None:
+        if data.weights is not None or data.given:
+            raise ValueError(
+                "A Gaussian process scores its rows together, so it takes no weights= or given=. For known "
+                "noise, build it with GPyTorch's FixedNoiseGaussianLikelihood."
+            )
+        self._inputs = [
+            x[:, None] if x.dim() == 1 else x for x in (inputs if type(inputs) is tuple else [inputs])
+        ]
+        self._targets = data.targets
+        self._priors = RegisteredPriors(model.particle(0))
+        self.constraints = {f"module.{raw}": bounds for raw, bounds in self._priors.constraints.items()}
+
+    def potential(self, model: ParticleModule) -> Tensor:
+        # A parameter with a prior of its own has no entries under the model's.
+        covered = set(self._priors.raw.values())
+        rest = {
+            name: rows.new_empty(len(rows), 0) if name in covered else rows
+            for name, rows in model.module.named_parameters()
+        }
+        return model.prior.potential(rest, None) - self._each(model, self._log_joint)
+
+    @torch.no_grad()
+    def left_out(self, model: ParticleModule) -> Tensor:
+        """log p(y_i | the other rows), which takes the place of a row's likelihood in leave-one-out."""
+
+        def one(process: Any) -> Tensor:
+            residuals, factor, _ = self._marginal(process)
+            precision = torch.cholesky_inverse(factor)
+            diagonal = precision.diagonal()
+            values = (
+                diagonal.log() - (precision @ residuals).square() / diagonal - math.log(2 * math.pi)
+            ) / 2
+            return values.view(self._targets.shape)
+
+        return self._in_chunks(model, one)
+
+    @torch.no_grad()
+    def simulate(self, model: ParticleModule) -> Tensor:
+        """New noise around a function drawn from the posterior."""
+
+        def one(process: Any) -> Tensor:
+            residuals, factor, _ = self._marginal(process)
+            noise = factor @ factor.T - self._covariance(process.forward(*self._inputs))
+            gain = torch.cholesky_solve(noise, factor).T
+            # The noise in the data has mean gain @ residuals and covariance noise - gain @ noise.
+            spread = torch.linalg.cholesky(2 * noise - gain @ noise)
+            change = spread @ torch.randn_like(residuals) - gain @ residuals
+            return self._targets + change.view(self._targets.shape)
+
+        return self._in_chunks(model, one)
+
+    def _log_joint(self, process: Any) -> Tensor:
+        residuals, factor, failed = self._marginal(process)
+        white = torch.linalg.solve_triangular(factor, residuals[:, None], upper=False)
+        total = -white.square().sum() / 2 - factor.diagonal().log().sum()
+        for term in process.added_loss_terms():
+            total = total + term.loss(*self._inputs)
+        total = total + self._priors.log_density(process)
+        return total.where(~failed, -math.inf)
+
+    def _marginal(self, process: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """The residuals, the Cholesky factor of their covariance, and whether it failed."""
+        marginal = process.train().likelihood(process.forward(*self._inputs), *self._inputs)
+        if marginal.mean.numel() != self._targets.numel():
+            raise ValueError(
+                f"targets have shape {list(self._targets.shape)}, but the process gives "
+                f"{list(marginal.mean.shape)}."
+            )
+        factor, fault = torch.linalg.cholesky_ex(self._covariance(marginal))
+        return self._targets.flatten() - marginal.mean.flatten(), factor, fault != 0
+
+    def _covariance(self, normal: Any) -> Tensor:
+        """With the tasks of a row side by side."""
+        matrix = normal.covariance_matrix
+        if matrix.dim() != 2:
+            raise ValueError("from_model takes one Gaussian process, not a batch of them.")
+        if getattr(normal, "_interleaved", True):
+            return matrix
+        order = torch.arange(len(matrix), device=matrix.device).view(normal.num_tasks, -1).T.flatten()
+        return matrix[order][:, order]
+
+    def _in_chunks(self, model: ParticleModule, function: Callable[[Any], Tensor]) -> Tensor:
+        size = max(1, 2**24 // self._targets.numel() ** 2)
+        starts = range(0, model.num_particles, size)
+        return torch.cat([self._each(model, function, slice(start, start + size)) for start in starts])
+
+    def _each(
+        self, model: ParticleModule, function: Callable[[Any], Tensor], particles: Any = None
+    ) -> Tensor:
+        # Trace mode makes kernels use plain operations in place of their own autograd functions.
+        with sys.modules["gpytorch"].settings.trace_mode(True):
+            return model.map(partial(_comparing_batches, function), particles)
+
+
+def _comparing_batches(function: Callable[[Any], Tensor], process: Any) -> Tensor:
+    with _EqualForAll():
+        return function(process)
+
+
+class _EqualForAll(TorchFunctionMode):
+    """Lets `vmap` past `torch.equal`, with which kernels ask whether their two inputs are the same points."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.equal, Tensor.equal) and args[0].shape == args[1].shape:
+            same = (args[0] == args[1]).all()
+            if torch._C._functorch.is_batchedtensor(same):
+                same = torch._C._functorch.get_unwrapped(same)
+            return bool(same.all())
+        return func(*args, **(kwargs or {}))

@@ -1,0 +1,130 @@
+"""One of our own models, with all its data, as a target."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to
+
+from bayes_svgd._core.particles import count_particles
+from bayes_svgd.inference.adapters.gaussian_process import GaussianProcess, is_exact_gp
+from bayes_svgd.inference.adapters.target import Named, Target
+from bayes_svgd.models import Likelihood, ParticleModule
+from bayes_svgd.models.base import Known, ParticleModel
+from bayes_svgd.models.observed import Given, observe
+from bayes_svgd.models.replica import Replicator, replicate
+
+
+def from_model(
+    model: ParticleModel, inputs: Any, targets: Tensor, *, weights: Tensor | None = None, given: Given = None
+) -> Target:
+    """A model's posterior on all its data, for `sample`, starting from its present particles.
+
+    The draws have the names of `model.named_parameters()`, and `model.with_particles(posterior.draws)`
+    predicts from them. Dropout is off, and `model` is left as it was. A `ParticleModule` of a GPyTorch
+    `ExactGP` needs no likelihood: its hyperparameters are sampled under the marginal likelihood.
+
+    Args:
+        weights, given: as for `model.potential`.
+    """
+    if not isinstance(model, ParticleModel):
+        raise TypeError(
+            f"from_model takes one of bayes_svgd's models, got a {type(model).__name__}. Wrap a module "
+            "first: ParticleModule(module, 100, likelihood=...)."
+        )
+    return _ModelTarget(model, inputs, targets, weights, given)
+
+
+class _ModelTarget(Target):
+    def __init__(
+        self, model: ParticleModel, inputs: Any, targets: Tensor, weights: Tensor | None, given: Given
+    ) -> None:
+        self._inputs, self._data = inputs, observe(targets, weights, given)
+        self.observed = {"y": targets}
+        if model.num_data not in (None, len(targets)):
+            raise ValueError(
+                f"The model has num_data={model.num_data}, but from_model got {len(targets)} rows. It needs "
+                "all the training rows: pass them, or build the model with their number."
+            )
+        virtual = max(getattr(rows, "virtual_rows", 0) for rows in model.parameters())
+        self._start = {name: rows.detach()[virtual:].clone() for name, rows in model.named_parameters()}
+        self.shapes = {name: rows.shape[1:] for name, rows in self._start.items()}
+        self._process = None
+        if isinstance(model, ParticleModule) and model.likelihood is None and is_exact_gp(model.module):
+            self._process = GaussianProcess(model, inputs, self._data)
+            self.constraints = self._process.constraints
+        else:
+            model._require_likelihood()
+        self._model = replicate(model)
+        self._model.num_data = len(targets)
+        self._replicator, self._state = Replicator(self._model), self._model._state_for(1)
+        self._ids = {name: id(rows) for name, rows in self._model.named_parameters()}
+        if isinstance(model, ParticleModule):
+            self._choose_modes()
+
+    def _choose_modes(self) -> None:
+        """The modes in which the model trains, unless they make it random, as dropout does."""
+        model = self._model
+
+        def keep_training() -> None:
+            # Running statistics are no function of the weights, and in eval mode a GP has seen its targets.
+            for path, layer in model.module.named_modules():
+                if path in model._layout.tracking_norms or is_exact_gp(layer):
+                    layer.train()
+            model.training = True
+
+        keep_training()
+        first, state = {name: rows[:2] for name, rows in self._start.items()}, torch.get_rng_state()
+        with torch.no_grad():
+            same = torch.allclose(self(first), self(first), rtol=0, atol=0, equal_nan=True)
+        if not same or not torch.equal(state, torch.get_rng_state()):
+            model.eval()
+            keep_training()
+
+    def __call__(self, particles: Mapping[str, Tensor]) -> Tensor:
+        model = self._holding(particles)
+        if self._process is not None:
+            return self._process.potential(model)
+        return model._potential(self._inputs, self._data, None)
+
+    def start(self, seed: int) -> Named:
+        start, generator = dict(self._start), torch.Generator().manual_seed(seed)
+        for name, bounds in self.constraints.items():  # a prior's, which the present particles may be beyond
+            fresh = biject_to(bounds)(torch.randn(start[name].shape, generator=generator).to(start[name]))
+            start[name] = start[name].where(bounds.check(start[name]), fresh)
+        return start
+
+    def log_likelihood(self, draws: Mapping[str, Tensor]) -> Named:
+        if self._process is not None:
+            return {"y": self._process.left_out(self._holding(draws))}
+
+        def score(likelihood: Likelihood, outputs: Tensor, rows: slice, known: Known) -> Tensor:
+            return self._data[rows].weigh(likelihood(outputs, self._data.targets[rows], None, **known))
+
+        blocks = self._predicting(draws)._map_blocks(score, self._inputs, None, None, self._data.given)
+        return {"y": torch.cat(blocks, 1)[:, self._model.likelihood._scored_rows(self._data.targets)]}
+
+    def predictive(self, draws: Mapping[str, Tensor]) -> Named:
+        if self._process is not None:
+            return {"y": self._process.simulate(self._holding(draws))}
+        simulated = self._predicting(draws).predict_draws(self._inputs, given=self._data.given)
+        return {"y": simulated.reshape(len(simulated), *self._data.targets.shape)}
+
+    def _holding(self, particles: Mapping[str, Tensor]) -> Any:
+        """The model with these rows as its parameters, and their graph."""
+        if not isinstance(particles, Mapping) or not self._ids.keys() <= particles.keys():
+            raise TypeError(f"This potential takes a dict with the model's parameters, {list(self._ids)}.")
+        count = count_particles(particles)
+        tensors = {key: row.expand(count, *row.shape[1:]).clone() for key, row in self._state.items()}
+        model = self._replicator(
+            self._model, tensors | {key: particles[name] for name, key in self._ids.items()}
+        )
+        model.num_particles = count
+        return model
+
+    def _predicting(self, draws: Mapping[str, Tensor]) -> Any:
+        model = self._holding(draws)
+        if isinstance(model, ParticleModule):
+            model.refresh_statistics([(self._inputs, None)])
+        return model

@@ -1,0 +1,23 @@
+"""A Pyro model as a target."""
+
+from collections.abc import Callable
+from typing import Any
+
+from bayes_svgd.inference.adapters.target import Target
+
+
+def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Target:
+    """The posterior of `model(*args, **kwargs)`, for `sample`, with its own names, constraints and start.
+
+    The model is written for one draw, as for Pyro's NUTS, and runs on all particles under `vmap`, or in a
+    loop where that fails. `pyro.deterministic` sites join the draws. Every latent site must be continuous.
+    """
+    try:
+        from bayes_svgd.inference.adapters.pyro_target import PyroTarget
+    except ModuleNotFoundError as error:
+        raise ImportError("from_pyro needs Pyro: pip install pyro-ppl") from error
+    if not callable(model):
+        raise TypeError(
+            f"Pass the model and then its arguments, as in from_pyro(model, x, y); got {model!r}."
+        )
+    return PyroTarget(lambda: model(*args, **kwargs))

@@ -1,0 +1,85 @@
+"""A posterior's draws, and what follows from them for each observation, as ArviZ's groups."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_svgd._core.particles import Particles, count_particles, named_tensors
+
+OfDraws = Callable[[Any], Any]
+
+
+def to_arviz(
+    draws: Particles,
+    chains: int,
+    log_likelihood: OfDraws | None,
+    predictive: OfDraws | None,
+    observed: Any,
+) -> Any:
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install 'bayes_svgd[arviz]'") from error
+    data = {} if observed is None else {name: _array(values) for name, values in _named(observed).items()}
+    by_draw = {"posterior": {name: _array(values) for name, values in named_tensors(draws).items()}}
+    for group, label, function in (
+        ("log_likelihood", "log_likelihood", log_likelihood),
+        ("posterior_predictive", "predictive", predictive),
+    ):
+        if function is not None:
+            by_draw[group] = _evaluate(function, label, draws, next(iter(data)) if len(data) == 1 else "y")
+    _match(by_draw.get("posterior_predictive", {}), data)
+    groups: dict[str, Any] = {
+        group: {name: values.reshape(chains, -1, *values.shape[1:]) for name, values in arrays.items()}
+        for group, arrays in by_draw.items()
+    }
+    if data:
+        groups["observed_data"] = data
+    for name in {"chain", "draw"} & {name for arrays in groups.values() for name in arrays}:
+        raise ValueError(f"ArviZ keeps the name {name!r} for a dimension; rename that parameter.")
+    # ArviZ 1 takes the groups as one dict, earlier versions as keywords.
+    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+
+def _evaluate(function: OfDraws, label: str, draws: Particles, name: str) -> dict[str, np.ndarray]:
+    if not callable(function):
+        raise TypeError(
+            f"{label} must be a function from the draws to [N, rows], got a {type(function).__name__}. "
+            "For values that you have, pass lambda draws: values."
+        )
+    with torch.no_grad():
+        arrays = {key: _array(values) for key, values in _named(function(draws), name).items()}
+    count = count_particles(draws)
+    for values in arrays.values():
+        if values.shape[:1] != (count,) or (values.ndim == 1 and len(arrays) == 1):
+            raise ValueError(
+                f"{label} must return shape [{count}, rows] for {count} draws, with a value for each "
+                f"observation and no sum over them; got {list(values.shape)}."
+            )
+    return arrays
+
+
+def _match(simulated: dict[str, np.ndarray], data: dict[str, np.ndarray]) -> None:
+    """Give simulated data the shape of the observed, as `[rows]` and `[rows, 1]` stand for each other."""
+    for name in simulated.keys() & data.keys():
+        if simulated[name][0].squeeze().shape != data[name].squeeze().shape:
+            raise ValueError(
+                f"One draw of predictive has shape {list(simulated[name].shape[1:])}, but observed has "
+                f"{list(data[name].shape)}."
+            )
+        simulated[name] = simulated[name].reshape(-1, *data[name].shape)
+
+
+def _named(values: Any, name: str = "y") -> Mapping[str, Any]:
+    return values if isinstance(values, Mapping) else {name: values}
+
+
+def _array(values: Any) -> np.ndarray:
+    if not isinstance(values, Tensor):
+        return np.array(values)
+    if values.is_floating_point():  # NumPy has no bfloat16
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
+    return values.detach().cpu().numpy().copy()
