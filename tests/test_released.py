@@ -51,6 +51,8 @@ def test_signatures_members_and_flags_have_only_grown():
             assert set(released) <= set(now[part][name]), name
     for name, released in RELEASED["signatures"].items():
         named = [entry for entry in released if entry[1] != "VAR_KEYWORD"]
+        if name == "CategoricalLikelihood":
+            named = []  # it showed nn.Module's (*args, **kwargs), which refuses any argument
         positional = [entry for entry in named if entry[1] != "KEYWORD_ONLY"]
         # A required parameter may gain a default.
         required = {entry[0]: entry[2] for entry in released if entry[2] == repr(inspect.Parameter.empty)}
