@@ -252,7 +252,9 @@ def test_inductor_serves_train_and_resumes_bit_for_bit():
     assert torch.equal(*ends)
 
 
-def test_inductor_serves_sample():
+def test_inductor_serves_sample_and_leaves_validation_on(monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
+
     def potential(p):
         return p["rate"] - 2 * p["rate"].log() + bowl(p["x"] - p["rate"][:, None])
 
@@ -260,6 +262,6 @@ def test_inductor_serves_sample():
     posterior = bs.sample(
         potential, init, constraints={"rate": torch.distributions.constraints.positive}, compile=True
     )
-    assert posterior.converged
+    assert posterior.converged and torch.distributions.Distribution._validate_args
     assert posterior.draws["x"].mean(0).tolist() == pytest.approx([3, 3], abs=0.25)
     assert posterior.draws["x"].std(0).tolist() == pytest.approx([2, 2], rel=0.1)
