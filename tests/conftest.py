@@ -19,6 +19,12 @@ def seeded():
     torch.manual_seed(int(os.environ.get("BAYES_SVGD_TEST_SEED", "0")))
 
 
+@pytest.fixture(autouse=True)
+def validating():
+    # torch.compile turns this off for the whole process.
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def private_data_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:

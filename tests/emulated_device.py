@@ -31,6 +31,9 @@ class OnDevice(torch.Tensor):
     def __repr__(self):
         return f"OnDevice({self.held})"
 
+    def __reduce_ex__(self, protocol):
+        return self.held.__reduce_ex__(protocol)
+
     def tolist(self):
         return self.held.tolist()
 

@@ -57,6 +57,7 @@ def test_a_faulty_gradient_that_gives_the_prior_is_caught_without_chains():
 
 
 def test_a_mixture_takes_the_hull_of_its_components_supports():
+    dist.Distribution.set_default_validate_args(False)  # torch 2.6 cannot check such a mixture's values
     paretos = dist.Pareto(torch.tensor([1.0, 2.0]), torch.tensor([5.0, 7.0]))
     target = Density(mixture([0.5, 0.5], paretos), 3 + torch.rand(9), None)
     assert target.constrain(torch.tensor([[-30.0], [0.0]])).tolist() == pytest.approx([1, 2])

@@ -252,9 +252,7 @@ def test_inductor_serves_train_and_resumes_bit_for_bit():
     assert torch.equal(*ends)
 
 
-def test_inductor_serves_sample_and_leaves_validation_on(monkeypatch):
-    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", True)
-
+def test_inductor_serves_sample_and_leaves_validation_on():
     def potential(p):
         return p["rate"] - 2 * p["rate"].log() + bowl(p["x"] - p["rate"][:, None])
 
