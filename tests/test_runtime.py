@@ -167,6 +167,7 @@ def test_sample_and_the_diagnostics_run_on_a_device_without_float64():
         assert bs.ksd(x, bowl) < 0.2 and bs.mmd(x, x + 5) > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*copying from a non-meta parameter")
 def test_the_demos_training_runs_and_resumes_on_a_device_without_float64(tmp_path, monkeypatch):
     restored = []
     generator = types.SimpleNamespace(

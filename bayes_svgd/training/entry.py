@@ -1,6 +1,6 @@
 """`train`: the loop as users call it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -33,7 +33,8 @@ def train(
     """Take `steps` steps of a sampler. It gives the particles of the hand-written loop, to rounding, sooner.
 
     The built-in linear models run natively on the CPU, many steps a call. A second call goes on where the
-    first ended, bit for bit, also after the model and `opt` were restored from their `state_dict`s.
+    first ended, bit for bit, also after the model and `opt` were restored from their `state_dict`s; but
+    a loader of your own starts from its beginning.
 
     Args:
         target: one of our models; or a potential, called with the chosen rows of each of `opt`'s tensors and
@@ -41,7 +42,7 @@ def train(
         opt: any sampler, or an ordinary torch optimizer, which moves every row on its own.
         data: a tuple that ends in a tensor, such as `(inputs, targets)`, is the whole data set. Any other
             iterable, such as a `DataLoader`, gives batches, and is started again whenever it runs out. A
-            model's batch may have row weights as a third part.
+            model's batch may go on with row weights and a dict for `given=`.
         batch_size: cut the whole data set into shuffled minibatches of this many rows. Their order follows
             from the sampler's seed and step. A potential of your own must scale its sum over a minibatch.
         scheduler: stepped after every step.
@@ -108,17 +109,18 @@ def _check_parts(target: Any, opt: Any, scheduler: Any, callback: Any) -> None:
 def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) -> Iterable[Any] | None:
     if isinstance(data, TensorDataset | Tensor):
         data = tuple(data.tensors) if isinstance(data, TensorDataset) else (data,)
-    # A model takes no batch of one tensor, so for it a list of tensors is the data set too.
-    kinds = (tuple, list) if is_for_model else tuple
-    if isinstance(data, kinds) and data and hasattr(data[-1], "shape"):
-        if not isinstance(data[-1], Tensor):
-            raise TypeError(f"data must hold tensors, got {type(data[-1]).__name__}. Use torch.as_tensor.")
+    seed, served = opt._data_stream() if isinstance(opt, Sampler) else (None, 0)
+    # A model takes no batch of one tensor, so for it a list with the targets second is the data set too.
+    is_whole = isinstance(data, (tuple, list) if is_for_model else tuple) and len(data) > 0
+    if is_whole and hasattr(last := data[:2][-1] if is_for_model else data[-1], "shape"):
+        if not isinstance(last, Tensor):
+            raise TypeError(f"data must hold tensors, got {type(last).__name__}. Use torch.as_tensor.")
         if batch_size is None and not all(
-            isinstance(t, Tensor) and t.shape[:1] == data[-1].shape[:1] != () for t in data
+            isinstance(t, Tensor) and t.shape[:1] == last.shape[:1] != () for t in data
         ):
             return [tuple(data)]
-        seed, served = opt._data_stream() if isinstance(opt, Sampler) else (seed_or_draw(None), 0)
-        loader = BatchLoader(data, batch_size, seed)
+        columns = [dict(part) if isinstance(part, Mapping) else part for part in data]
+        loader = BatchLoader(columns, batch_size, seed_or_draw(seed) if batch_size else 0)
         loader.skip(served)
         return loader
     if batch_size is not None:
@@ -135,4 +137,6 @@ def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) ->
             "data must be a tuple of tensors, such as (inputs, targets), or give batches, as a DataLoader "
             f"does; got {type(data).__name__}."
         )
+    if isinstance(data, list | tuple) and data:
+        return [*data[served % len(data) :], *data[: served % len(data)]]
     return data

@@ -63,14 +63,16 @@ class BatchLoader:
         self.weight = (self._share.stop - self._share.start) * world_size / self.batch_size
         self._served = 0
         self._ready: list[tuple[Any, ...]] = []  # the coming batches, last first
+        self._versions: list[int] = []  # of the data when they were gathered
         self._epoch, self._order = -1, torch.empty(0)
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         return self
 
     def __next__(self) -> tuple[Any, ...]:
-        if not self._ready:
-            self._ready = self._gather_block()[::-1]
+        versions = [column.is_inference() or column._version for column in self._columns]
+        if not self._ready or versions != self._versions:
+            self._ready, self._versions = self._gather_block()[::-1], versions
         self._served += 1
         return self._ready.pop()
 

@@ -1,6 +1,6 @@
 """What a loop minimises, and the three ways to its gradient: autograd, compiled, and native."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -43,7 +43,7 @@ class Objective:
     def __init__(self, target: Any, optimizer: torch.optim.Optimizer, compile: bool) -> None:
         self.target, self._optimizer, self._is_model = target, optimizer, is_model(target)
         self.takes_rows = isinstance(target, OnRows)
-        self.compiled = CompiledFunction(self._gradients, target) if compile else None
+        self.compiled = CompiledFunction(self._gradients, target, ()) if compile else None
         self.linear: LinearGradient | None = None
         self.tensors: list[Tensor] = []
         self.look_around()
@@ -55,6 +55,7 @@ class Objective:
         self.is_native = own is not None and list(map(id, own)) == list(map(id, self.tensors))
         self.is_hooked = any(tensor._backward_hooks for tensor in self.tensors)
         if self.compiled:
+            self.compiled.trained = self.tensors
             self.compiled.look_around()
 
     @property
@@ -131,15 +132,15 @@ class Objective:
             return self.target(self.tensors if rows is None else [t[rows] for t in self.tensors], batch)
         if not self._is_model:
             return self.target(*batch, particles=rows)
-        if len(batch) not in (2, 3):
+        known = {"given" if isinstance(part, Mapping) else "weights": part for part in batch[2:]}
+        if len(batch) != 2 + len(known):
             raise ValueError(
-                f"A model's batch is (inputs, targets) or (inputs, targets, weights), got {len(batch)} "
-                "part(s). Pass data=(inputs, targets), or a loader of such pairs."
+                "A model's batch is (inputs, targets), which row weights and a dict for given= may follow; "
+                f"got {len(batch)} part(s). Pass data=(inputs, targets), or a loader of such pairs."
             )
-        known = dict(zip(("targets", "weights"), batch[1:], strict=False))
         if isinstance(self.target, ParticleModel):
-            return self.target.potential(batch[0], known.pop("targets"), rows, **known)
-        return self.target(batch[0], rows, **known)
+            return self.target.potential(batch[0], batch[1], rows, **known)
+        return self.target(batch[0], rows, targets=batch[1], **known)
 
 
 def _is_first_use(index: Tensor) -> Tensor:

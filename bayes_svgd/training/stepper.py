@@ -85,6 +85,9 @@ class Stepper:
         state.step += 1
         has_all = all(tensor.grad is not None for tensor in objective.tensors)
         self._moving = objective.tensors if has_all else []
+        if objective.is_native or objective.is_compiled:
+            for tensor in objective.tensors:  # a stride sets none
+                tensor.grad = None
 
     def _run(self, stride: Stride, state: TrainState) -> bool:
         """Whether it took any step."""
@@ -101,6 +104,12 @@ class Stepper:
                 data, order, stride.length = self._loader.coming(stride.length)
                 if not linear.point_at(data, order):
                     return False
+        elif (
+            scheduler
+            and objective.compiled
+            and objective.compiled.reaches([scheduler, *self._optimizer.param_groups])
+        ):
+            return False  # the potential may read lr, which a trace would freeze for the whole stride
         else:
             supply = self._supplier(self._compiled_gradients(stride))
         is_foreseen = scheduler is None or type(scheduler) is LambdaLR
@@ -127,8 +136,6 @@ class Stepper:
                 scheduler.last_epoch += taken - stepped - 1
                 scheduler._step_count += taken - stepped - 1
                 scheduler.step()
-            for tensor in self._moving:
-                tensor.grad = None
         if error is not None:
             raise error
         pace = (time.perf_counter() - started) / max(taken, 1)

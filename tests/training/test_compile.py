@@ -5,6 +5,7 @@ import itertools
 import random
 import types
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -86,6 +87,20 @@ def changed_by_the_batches():
     return {"target": lambda x, centre: box[0] * bowl(x - centre), "data": batches()}
 
 
+def setting_in_a_package():
+    package = types.ModuleType("package")
+    package.config = types.ModuleType("package.config")
+    package.config.settings = types.SimpleNamespace(
+        data=list(range(30_000)), inner=types.SimpleNamespace(centre=0)
+    )
+    move = lambda state: setattr(package.config.settings.inner, "centre", 5)  # noqa: E731
+    return {
+        "target": lambda x: bowl(x - package.config.settings.inner.centre),
+        "callback": move,
+        "callback_every": 37,
+    }
+
+
 def rare_branch():
     return lambda x: bowl(x - 2) * (3 if x.mean() > 1.0 else 1)
 
@@ -110,6 +125,7 @@ def distributions():
         rebound,
         global_number,
         numpy_array,
+        setting_in_a_package,
         changed_by_the_batches,
         two_batch_shapes,
         distributions,
@@ -172,12 +188,39 @@ class ThroughNumpy(torch.autograd.Function):
         (lambda: lambda x: bowl(x) / x.std().item(), "Python numbers"),
         (lambda: lambda x: bowl(x) / float(x.detach().numpy().std()), "out of torch"),
         (lambda: lambda x: bowl(x) + x[x > 0].sum(), "depends on values"),
+        (lambda: lambda x: bowl(x - torch.tensor([*x[0].detach()])), "torch.stack"),
+        (lambda: lambda x, w=torch.ones(3, requires_grad=True): bowl(x * w), "outside the optimizer"),  # noqa: B008
         (lambda: ThroughNumpy.apply, "other results"),
     ],
 )
 def test_what_cannot_be_traced_runs_eagerly_after_one_warning(build, cause, graph_calls):
     (message,) = both_ways(build)
     assert cause in message
+
+
+def test_a_potential_may_read_a_scheduled_lr(graph_calls):
+    start, ends = torch.randn(9, 2).double(), []
+    for compile in (False, True):
+        opt = bs.SVGD([start.clone().requires_grad_()])
+        scheduler = torch.optim.lr_scheduler.StepLR(opt, 37)
+        potential = lambda x, group=opt.param_groups[0]: bowl(x - 100 * group["lr"])  # noqa: E731
+        bs.train(potential, opt, steps=STEPS, scheduler=scheduler, compile=compile)
+        ends += opt.particles()
+    torch.testing.assert_close(*ends)
+
+
+def test_a_change_that_python_cannot_see_is_caught_soon_after_the_callback(graph_calls, tmp_path):
+    (file := tmp_path / "centre").write_text("0")
+    name, opt = str(file), bs.SVGD([torch.randn(9, 2, requires_grad=True)])
+    with pytest.warns(UserWarning, match=r"other results.*up to \d+ earlier"):
+        bs.train(
+            lambda x: bowl(x - float(Path(name).read_text())),
+            opt,
+            steps=170,
+            compile=True,
+            callback=lambda state: file.write_text("5"),
+            callback_every=150,
+        )
 
 
 def test_no_compiler_and_a_wrong_compiler_are_each_one_warning(monkeypatch):

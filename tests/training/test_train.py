@@ -1,5 +1,6 @@
 """`train` against the hand-written loop, and its native gradient against autograd."""
 
+import collections
 import copy
 import os
 import signal
@@ -233,6 +234,33 @@ def test_the_forms_of_data(wrap):
     bs.train(model, bs.SVGD(model.parameters()), wrap(data), steps=8)
     by_hand(twin, bs.SVGD(twin.parameters()), [data], 8)
     torch.testing.assert_close(model.theta, twin.theta)
+
+
+def test_later_calls_go_on_in_a_list_and_see_changes_to_the_data():
+    opt, seen, rows = bs.SVGD([torch.randn(4, 1, requires_grad=True)]), [], torch.zeros(50)
+
+    def potential(x, batch):
+        seen.append(int(batch.sum()))
+        return x.square().sum(1)
+
+    for _ in range(2):
+        bs.train(potential, opt, list(torch.arange(5)), steps=3)
+    bs.train(potential, opt, rows, steps=3, batch_size=1, callback=lambda state: rows.add_(1))
+    assert seen == [0, 1, 2, 3, 4, 0, 0, 1, 2]
+
+
+def test_mappings_weights_and_known_values_are_cut_into_minibatches():
+    noise = bs.DistributionLikelihood(lambda out, sd: torch.distributions.Normal(out[..., 0], sd))
+    model = bs.ParticleModule(torch.nn.Linear(2, 1), 5, likelihood=noise, num_data=8).double()
+    twin, (x, y, weights, sd) = (
+        copy.deepcopy(model),
+        (torch.rand(8, *s).double() + 1 for s in ([2], [], [], [])),
+    )
+    data = collections.UserDict(input=x), y, weights, {"sd": sd}
+    bs.train(model, bs.SVGD(model.parameters(), step_rule="sgd"), data, steps=1, batch_size=8)
+    twin.potential(x, y, weights=weights, given={"sd": sd}).sum().backward()
+    bs.SVGD(twin.parameters(), step_rule="sgd").step()
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
 
 
 def test_a_function_gets_the_chosen_rows_and_then_the_batch():

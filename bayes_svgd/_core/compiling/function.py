@@ -19,7 +19,8 @@ Outputs = Sequence[Any]
 MOST_GRAPHS, MOST_KEPT = 4, 32
 PATIENCE = 10
 """Of calls that a failed guard or a new trace makes slower than eager ones, before their share is judged."""
-LONGEST_UNCHECKED = 4096
+LONGEST_UNCHECKED, LONGEST_AFTER_PAUSE = 4096, 16
+"""Calls from one comparison to the next: at most, and if other code has run in between."""
 
 _runners: dict[object, Callable[[list[Tensor]], Any]] = {}
 """By a graph's code and the forms of its inputs. Inductor has its own cache on disk."""
@@ -34,6 +35,7 @@ class _Variant:
     present: list[bool]
     is_guarded: bool
     calls: int = 0
+    checked: int = 0
     next_check: int = 0
 
     def __call__(self, tensors: list[Tensor]) -> Outputs | None:
@@ -55,22 +57,31 @@ class CompiledFunction:
 
     Tensors that the function closes over are read afresh in every call, and each branch on a value is
     guarded. Other Python values are fingerprinted, and a change means a new trace: call `look_around`
-    whenever code that could change them has run. Results are compared with eager ones on the first call
-    and then ever more rarely.
+    whenever code that could change them has run. Results are compared with eager ones on the first call,
+    then ever more rarely, and soon after each `look_around`.
 
     Args:
         watched: what the function's Python values are reached from.
+        trained: if given, the only tensors that may need a gradient, since no other would get one.
     """
 
-    def __init__(self, function: Callable[..., Outputs], watched: object) -> None:
-        self._function, self._watched = function, watched
+    def __init__(
+        self, function: Callable[..., Outputs], watched: object, trained: Sequence[Tensor] | None = None
+    ) -> None:
+        self._function, self._watched, self.trained = function, watched, trained
         self.is_active = True
         self._variants: dict[object, _Variant] = {}
         self._graphs: set[object] = set()
         self._fingerprint: list[object] | None = None
+        self._reached: set[int] = set()
         self._counts: Counter[str] = Counter()
 
+    def reaches(self, objects: Sequence[object]) -> bool:
+        return not self._reached.isdisjoint(map(id, objects))
+
     def look_around(self) -> None:
+        for variant in self._variants.values():
+            variant.next_check = min(variant.next_check, variant.checked + LONGEST_AFTER_PAUSE)
         if self._variants and fingerprint(self._watched) != self._fingerprint:
             self._counts["calls"] += sum(variant.calls for variant in self._variants.values())
             self._variants.clear()
@@ -121,6 +132,10 @@ class CompiledFunction:
             from bayes_svgd._core.compiling import tracing
 
             trace = tracing.trace(on_tensors, tensors)
+            if self.trained is not None and trace.trainable - {tensor.data_ptr() for tensor in self.trained}:
+                raise tracing.UntraceableError(
+                    "uses tensors outside the optimizer that require a gradient; freeze any that need none"
+                )
             inputs = [tensor.clone() for tensor in tensors] + trace.captured
             forms = tuple((t.shape, t.stride(), t.dtype, t.device) for t in inputs)
             graph = trace.graph.code, forms, torch.get_num_threads(), torch.get_default_dtype()
@@ -137,7 +152,7 @@ class CompiledFunction:
             kind, said = type(error).__name__, textwrap.shorten(str(error), 200, placeholder=" ...")
             self._give_up(said if kind == "UntraceableError" else f"could not be compiled ({kind}: {said})")
             return None
-        self._fingerprint = fingerprint(self._watched)
+        self._fingerprint = fingerprint(self._watched, reached=self._reached)
         self._variants[key] = _Variant(_runners[graph], trace.captured, trace.present, trace.is_guarded)
         return self._variants[key]
 
@@ -147,12 +162,13 @@ class CompiledFunction:
         if outputs is None:
             self._count("branches", 2, "branches on values, or turns them into Python numbers")
         elif not all(map(_agree, outputs, eager)):
-            late = f"; up to {variant.calls // 2} earlier calls may be off too" if variant.calls > 2 else ""
+            unchecked = variant.calls - variant.checked
+            late = f"; up to {unchecked} earlier calls may be off too" if unchecked else ""
             self._give_up(
                 f"gave other results when compiled, as it may if it reads the clock or a file{late}"
             )
         else:
-            variant.calls += 1
+            variant.checked = variant.calls = variant.calls + 1
             variant.next_check = variant.calls + min(variant.calls - 1, LONGEST_UNCHECKED)
             return outputs
         return eager

@@ -15,16 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MOST_OBJECTS, MOST_ARRAY_ELEMENTS = 20_000, 1 << 18
-"""Nearer objects come first, and a larger array is sampled. Comparing with eager results covers the rest."""
+MOST_OBJECTS, MOST_ITEMS, MOST_ARRAY_ELEMENTS = 20_000, 500, 1 << 18
+"""Nearer objects come first, and longer lists and arrays are sampled. Eager results cover the rest."""
 _PLAIN = (int, float, complex, str, bytes, type(None), np.generic, torch.dtype, torch.device, slice, range)
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(root: object, with_contents: bool = False) -> list[object]:
+def fingerprint(root: object, with_contents: bool = False, reached: set[int] | None = None) -> list[object]:
     """Equal lists mean that nothing changed. A trace reads tensors afresh, so only their identity counts.
 
     `with_contents` adds writes to tensors and the global random streams, to see a function's own effects.
+    `reached` receives the ids of all objects met.
     """
     marks: list[object] = []
     if with_contents:
@@ -51,6 +52,8 @@ def fingerprint(root: object, with_contents: bool = False) -> list[object]:
             mark, parts = _look_into(value)
             marks.append(mark)
             waiting.extend(parts)
+    if reached is not None:
+        reached.update(seen)
     return marks
 
 
@@ -62,9 +65,12 @@ def _tensor_mark(tensor: Tensor, with_contents: bool) -> object:
 
 def _look_into(value: Any) -> tuple[object, Iterable[object]]:
     if isinstance(value, list | tuple | set | frozenset | deque):
-        return len(value), value
+        if len(value) <= MOST_ITEMS:
+            return len(value), value
+        # So that one long list does not use up the whole walk.
+        return hash(tuple(map(id, value))), list(value)[:: len(value) // MOST_ITEMS]
     if isinstance(value, dict):
-        return len(value), [*value, *value.values(), *getattr(value, "__dict__", {}).values()]
+        return len(value), [list(value), list(value.values()), *getattr(value, "__dict__", {}).values()]
     if isinstance(value, np.ndarray):
         return (value.shape, _checksum(value)), ()
     if isinstance(value, types.FunctionType):
@@ -106,10 +112,12 @@ def _named_by(function: types.FunctionType) -> Iterator[object]:
             continue
     names = () if _is_library(function.__module__) else _names_in(function.__code__)
     named += [function.__globals__.get(name) for name in names]
+    entered = set()
     for value in named:
         yield value
-        if isinstance(value, types.ModuleType) and not _is_library(value.__name__):
-            yield [vars(value).get(name) for name in names]
+        if isinstance(value, types.ModuleType) and value not in entered and not _is_library(value.__name__):
+            entered.add(value)
+            named += [vars(value).get(name) for name in names]
 
 
 @cache

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing, make_fx
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from bayes_svgd._core.devices import without_autocast
 
@@ -32,12 +33,14 @@ class Trace(NamedTuple):
     Attributes:
         captured: the tensors that the function reached by itself. They share its memory.
         present: which of the function's outputs are not None.
+        trainable: the addresses of the captured tensors that require a gradient.
     """
 
     graph: torch.fx.GraphModule
     captured: list[Tensor]
     present: list[bool]
     is_guarded: bool
+    trainable: set[int]
 
 
 class _Guards(TorchDispatchMode):
@@ -79,6 +82,10 @@ class _NoExits(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(func, "__name__", "") in ("numpy", "tolist", "__array__", "__dlpack__", "data_ptr"):
             raise UntraceableError(f"takes values out of torch, with {func.__name__}()")
+        if func in (torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor):
+            lists = [argument for argument in args if isinstance(argument, list | tuple)]
+            if any(isinstance(leaf, Tensor) for leaf in tree_leaves(lists)):
+                raise UntraceableError("builds a tensor from a list of tensors; use torch.stack")
         return func(*args, **(kwargs or {}))
 
 
@@ -98,12 +105,15 @@ def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[
     traced.graph.eliminate_dead_code()
     graph = torch.fx.Graph()
     copies: dict[Any, Any] = {}
+    trainable: set[int] = set()
     captured: dict[int, tuple[Tensor, Any]] = {}
     for node in traced.graph.nodes:
         if node.op == "placeholder":
             copies[node] = graph.placeholder(f"argument_{len(copies)}")
     for node in traced.graph.find_nodes(op="get_attr"):
         tensor = getattr(traced, node.target)
+        if tensor.requires_grad:
+            trainable.add(tensor.data_ptr())
         if id(tensor) not in captured:
             captured[id(tensor)] = tensor.detach(), graph.placeholder(f"captured_{len(captured)}")
         copies[node] = captured[id(tensor)][1]
@@ -112,7 +122,7 @@ def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[
             copies[node] = graph.node_copy(node, copies.__getitem__)
             copies[node].meta.clear()
     tensors = [tensor for tensor, _ in captured.values()]
-    return Trace(torch.fx.GraphModule({}, graph), tensors, present, bool(guards.conditions))
+    return Trace(torch.fx.GraphModule({}, graph), tensors, present, bool(guards.conditions), trainable)
 
 
 def optimise(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Runner:
