@@ -41,9 +41,9 @@ def test_hard_posteriors(data_dir, name):
     mean_error, _, tail_error = errors(table, truth)
     assert mean_error < 0.15
     assert tail_error < 0.3
-    # An sd's sampling error grows with the kurtosis, which reaches 60 here. The references have some 1,000
-    # effective draws.
-    noise = np.sqrt((stats.kurtosis(table) + 2) / 4000)
+    # An sd from N effective draws is off by sqrt((kurtosis + 2) / 4 N), and the kurtosis passes 100 here. The
+    # references have at least 700 effective draws, and ours 1,000.
+    noise = np.sqrt((stats.kurtosis(table) + 2) / 4 * (1 / 700 + 1 / 1000))
     assert (np.abs(table.std(0) / truth["sd"] - 1) < np.maximum(0.15, 3 * noise)).all()
 
 
