@@ -8,7 +8,6 @@ from typing import Any
 import pyro
 import torch
 from pyro.distributions import Delta, Unit
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -16,9 +15,8 @@ from torch.distributions import Distribution, Independent, MixtureSameFamily, bi
 
 from bayes_svgd._core.particles import count_particles
 from bayes_svgd._core.vectorise import Vectorised, combine
+from bayes_svgd.inference.adapters.pyro_density import Site, log_density, unwrap
 from bayes_svgd.inference.adapters.target import Named, Target
-
-Site = Any
 
 _PARTICLES = 100
 _MOST_STARTS = 1000
@@ -55,8 +53,11 @@ class PyroTarget(Target):
         )
         self.observed = {name: site["value"].detach() for name, site in sites.items() if _is_data(site)}
         for name in self.observed:
-            if name not in self._moving:
-                _check_data(sites[name])
+            _check_data_shape(sites[name])
+            # Values such as `obs=y - mu` are possible at some points only, and the potential says at which.
+            values = [trace[name]["value"].nan_to_num() for trace in traces]
+            if name not in self._moving and all(torch.equal(values[0], other) for other in values[1:]):
+                _check_data_values(sites[name])
         self._names = {name: name + _SUFFIX * (name in self._moving) for name in self._latent}
         self.shapes = {name: value.shape for name, value in self._as_point(sites).items()}
         self._potential = Vectorised(self._one_potential)
@@ -90,7 +91,7 @@ class PyroTarget(Target):
         )
 
     def log_likelihood(self, draws: Mapping[str, Tensor]) -> Named:
-        return self._read(draws, lambda sites: {name: self._log_prob(sites[name]) for name in self.observed})
+        return self._read(draws, lambda sites: {name: log_density(sites[name]) for name in self.observed})
 
     def predictive(self, draws: Mapping[str, Tensor]) -> Named:
         return self._read(draws, lambda sites: {name: _simulate(sites[name]) for name in self.observed})
@@ -117,19 +118,13 @@ class PyroTarget(Target):
         for name, site in self._at(point).items():
             if site["infer"].get("_deterministic"):
                 continue
-            total = total - self._log_prob(site).sum()
+            total = total - log_density(site).sum()
             if name in self._moving and name in self._names:
                 onto = biject_to(_support(site))
                 total = total - onto.log_abs_det_jacobian(point[self._names[name]], site["value"]).sum()
             for valid in _parameter_checks(site["fn"]):
                 total = total + torch.where(valid.all(), 0.0, math.inf)
         return total
-
-    def _log_prob(self, site: Site) -> Tensor:
-        values = site["fn"].log_prob(site["value"], *site["args"], **site["kwargs"])
-        if site["is_observed"] and site["name"] in self._moving:
-            values = values.where(site["fn"].support.check(site["value"]), -math.inf)
-        return scale_and_mask(values, site["scale"], site["mask"])
 
     def _at(self, point: Named) -> dict[str, Site]:
         def value(site: Site) -> Tensor:
@@ -242,7 +237,7 @@ def _parameter_checks(distribution: Any) -> Iterator[Tensor]:
             yield rule.check(value)
 
 
-def _check_data(site: Site) -> None:
+def _check_data_shape(site: Site) -> None:
     name, value, distribution = site["name"], site["value"], site["fn"]
     rows = value.shape[: value.dim() - len(distribution.event_shape)]
     scored = torch.broadcast_shapes(rows, distribution.batch_shape)
@@ -252,10 +247,15 @@ def _check_data(site: Site) -> None:
             f"{list(distribution.batch_shape)} broadcast to {list(scored)}, which pairs every row with every "
             "other. Squeeze the one that has an extra dimension."
         )
+
+
+def _check_data_values(site: Site) -> None:
+    name, (distribution, mask, _) = site["name"], unwrap(site)
+    if mask is False or isinstance(distribution, MixtureSameFamily):  # one component's support is enough
+        return
     with suppress(NotImplementedError):
-        inside = distribution.support.check(value)
-        for mask in (site["mask"], getattr(distribution, "_mask", None)):
-            inside = inside if mask is None else inside | ~torch.as_tensor(mask)
+        inside = distribution.support.check(site["value"])
+        inside = inside if mask is None else inside | ~mask
         if not inside.all():
             raise ValueError(
                 f"The data at the site {name!r} must lie in {distribution.support}, but "
