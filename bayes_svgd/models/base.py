@@ -71,7 +71,7 @@ class ParticleModel(nn.Module):
             given: other known values of each row, which the likelihood takes as keywords.
         """
         check_targets(targets)
-        return self(inputs, particles, targets=targets, weights=weights, given=given)
+        return self(inputs, particles, targets=targets, **row_keywords(weights, given))
 
     def predict(
         self,
@@ -279,6 +279,11 @@ class ParticleModel(nn.Module):
             rows = slice(start, start := start + outputs.shape[1])
             results.append(function(likelihood, self._for_likelihood(outputs), rows, rows_of(known, rows)))
         return results
+
+
+def row_keywords(weights: Tensor | None, given: Given) -> dict[str, Any]:
+    """Only those that are set, since a subclass's `forward` or `potential` need not take them."""
+    return {name: value for name, value in (("weights", weights), ("given", given)) if value is not None}
 
 
 def one_tensor(outputs: Any) -> Tensor:

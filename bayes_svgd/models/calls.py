@@ -24,13 +24,22 @@ class Forward:
         return _pick(module(*positional, **keywords), self.output)
 
 
-def as_arguments(module: nn.Module, inputs: Any) -> Arguments:
-    """A tuple is unpacked, and a mapping becomes keywords unless `forward` takes it whole."""
+def ways_to_pass(module: nn.Module, inputs: Any) -> list[Arguments]:
+    """A tuple is unpacked. A mapping goes whole or as keywords; both are listed if either may be meant."""
     if type(inputs) is tuple:
-        return inputs, {}
-    if isinstance(inputs, Mapping) and not _takes_whole(module, inputs):
-        return (), dict(inputs)
-    return (inputs,), {}
+        return [(inputs, {})]
+    whole: Arguments = (inputs,), {}
+    if not isinstance(inputs, Mapping):
+        return [whole]
+    signature = inspect.signature(getattr(module, "_orig_mod", module).forward)
+    keywords: Arguments = (), dict(inputs)
+    if not _binds(signature, *whole):
+        return [keywords]
+    # Where the first argument is among the keys, a stray key may be the fault, and Python will name it.
+    names = list(signature.parameters)
+    if _binds(signature, *keywords) or (len(names) > 1 and names[0] in inputs):
+        return [whole, keywords]
+    return [whole]
 
 
 def check_output(output: Output) -> Output:
@@ -56,15 +65,6 @@ def describe(result: Any) -> str:
     if isinstance(result, tuple | list):
         return f"a {type(result).__name__} of {len(result)}"
     return f"a {type(result).__name__}"
-
-
-def _takes_whole(module: nn.Module, inputs: Mapping[Any, Any]) -> bool:
-    signature = inspect.signature(getattr(module, "_orig_mod", module).forward)
-    if _binds(signature, (), inputs) or not _binds(signature, (inputs,), {}):
-        return False
-    # Where the first argument is among the keys, a stray key is the likelier fault, and Python will name it.
-    names = list(signature.parameters)
-    return len(names) == 1 or names[0] not in inputs
 
 
 def _binds(signature: inspect.Signature, positional: tuple[Any, ...], keywords: Mapping[Any, Any]) -> bool:

@@ -20,15 +20,28 @@ def check_shape(part: nn.Module, method: str, values: Tensor, expected: tuple[in
         )
 
 
+def holds(condition: Tensor) -> bool:
+    """Whether a condition on the data is true everywhere; also True where values cannot be read.
+
+    It reads one boolean, which all valid batches share. `compile=True` makes that a guard of its graph, and
+    runs a batch that fails it eagerly.
+    """
+    if torch.compiler.is_compiling():  # a branch would split the graph
+        return True
+    try:
+        return bool(condition.all())
+    except RuntimeError:
+        if is_traced() or is_recording():  # data that vmap batches, or a tracer without guards
+            return True
+        raise
+
+
 def check_labels(labels: Tensor, num_classes: int) -> None:
     """Refuse labels such as -1/+1 or 1/2, which would give a wrong posterior and no error."""
-    if labels.dtype == torch.bool or labels.numel() == 0 or is_recording():
-        return  # a branch on the data would split a compiled graph
-    if num_classes == 2 and torch.equal(labels.bool().to(labels.dtype), labels):
+    if labels.dtype == torch.bool or torch.compiler.is_compiling():
         return
-    lowest, highest = torch.aminmax(labels)
-    in_range = lowest.item() >= 0 and highest.item() < num_classes
-    if in_range and not (labels.is_floating_point() and labels.frac().any()):
+    nearest = labels.bool() if num_classes == 2 else labels.long().clamp(0, num_classes - 1)
+    if holds(nearest == labels):
         return
     allowed = torch.arange(num_classes, device=labels.device)
     strays = labels[~torch.isin(labels, allowed)].unique()[:5].tolist()

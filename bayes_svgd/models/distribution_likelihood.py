@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as D
 
-from bayes_svgd._core.vectorise import Vectorised, is_recording, looped
+from bayes_svgd._core.vectorise import Vectorised, looped
 from bayes_svgd.models import marginals
-from bayes_svgd.models.closed_form import is_traced
+from bayes_svgd.models.checks import holds
 from bayes_svgd.models.likelihoods import Likelihood
 from bayes_svgd.models.prediction import Prediction, summarise_classes
 from bayes_svgd.models.selection import Selection, at_least_float32, take
@@ -93,7 +93,7 @@ class DistributionLikelihood(Likelihood):
             return distribution.log_prob(values), _in_support(distribution, values)
 
         log_probs, possible = self._each(score, outputs, particles, given)
-        if not is_recording() and not is_traced() and not possible.all():
+        if not holds(possible):
             support = _support(self._example(outputs, particles, given))
             raise ValueError(f"Some targets lie outside the distribution's support, {support}.")
         return sum_per_row(log_probs)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
-from bayes_svgd.models.replica import closures_over, deep_copy
+from bayes_svgd.models.closures import reachable
+from bayes_svgd.models.replica import closures_over
 
 Named = list[tuple[str, Tensor]]
 
@@ -109,14 +110,18 @@ class Layout:
 
 def copy_module(module: nn.Module, memo: dict[int, object] | None = None) -> nn.Module:
     """deepcopy, also where a forward pass leaves results in attributes, as the older spectral_norm does."""
-    memo = dict(memo or {})
-    for layer in module.modules():
-        for value in vars(layer).values():
-            if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):
-                memo[id(value)] = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
-            elif isinstance(value, Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach().clone()
-    return deep_copy(module, memo, closures_over(module))
+    return closures_over(module).deep_copy(module, detached_results(module) | (memo or {}))
+
+
+def detached_results(module: nn.Module) -> dict[int, object]:
+    """By id, a stand-in for each tensor that a forward pass left in an attribute and deepcopy refuses."""
+    memo: dict[int, object] = {}
+    for value in reachable([vars(layer) for layer in module.modules()]):
+        if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):
+            memo[id(value)] = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
+        elif isinstance(value, Tensor) and not value.is_leaf:
+            memo[id(value)] = value.detach().clone()
+    return memo
 
 
 def fetch(module: nn.Module, name: str) -> Tensor:

@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,13 +12,15 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from bayes_svgd._core.vectorise import is_recording
-from bayes_svgd.models.checks import check_labels, check_shape
+from bayes_svgd.models.checks import check_labels, check_shape, holds
 from bayes_svgd.models.closed_form import is_traced
 from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.prediction import Prediction, summarise_classes, summarise_gaussians
 from bayes_svgd.models.replica import replicate
 from bayes_svgd.models.selection import Selection
 from bayes_svgd.models.target_shapes import align, expected_shape, fits, is_per_row, sum_per_row
+
+_SCORING_METHODS = {"forward", "log_prob", "class_log_probs", "hyperprior"}
 
 
 class Likelihood(nn.Module):
@@ -28,6 +31,13 @@ class Likelihood(nn.Module):
 
     # For each form of outputs and targets met so far, the shape of a target that `log_prob` is written for.
     _expected: Mapping[Any, tuple[int, ...]] = {}
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._expected = OrderedDict()  # replicas share it, whereas they may copy a plain dict
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_expected": OrderedDict(), **state})
 
     def forward(
         self, outputs: Tensor, targets: Tensor, particles: Selection = None, **given: Tensor
@@ -86,7 +96,7 @@ class Likelihood(nn.Module):
                 outputs, particles = outputs.new_ones(1, *outputs.shape[1:]), slice(1)
             shape = expected_shape(self, outputs, targets, particles, given)
             if targets.shape[0] > 1 and not torch.equal(outputs[0, 0], outputs[0, -1]):  # or little was shown
-                self._expected = {**self._expected, form: shape}
+                vars(self).setdefault("_expected", OrderedDict())[form] = shape
         return targets.reshape(targets.shape[0], *shape)
 
     def _check_while_traced(
@@ -105,6 +115,11 @@ class Likelihood(nn.Module):
 
     def _is_built_in(self) -> bool:
         return type(self).log_prob.__module__.startswith("bayes_svgd.")
+
+    def _is_plain(self, kind: type) -> bool:
+        """Whether it scores just as `kind()` does, so that a closed form may stand in for it."""
+        is_patched = self._forward_hooks or self._forward_pre_hooks or vars(self).keys() & _SCORING_METHODS
+        return type(self) is kind and not is_patched
 
     def _for_prediction(self) -> "Likelihood":
         """In eval mode, which other threads must not see."""
@@ -189,8 +204,10 @@ class GaussianLikelihood(Likelihood):
             )
         known = known.to(outputs.dtype)
         allowed = known >= 0 if self.precision.learnt else known > 0
-        if not is_recording() and not (allowed & known.isfinite()).all():
-            raise ValueError("given['sd'] must be positive and finite. To leave a row out, give it weight 0.")
+        if not holds(allowed & known.isfinite()):
+            raise ValueError(
+                "given['sd'] must be positive and finite. To leave a row out, give it weight 0 and sd NaN."
+            )
         return torch.hypot(own, known) if self.precision.learnt else known.expand_as(outputs)
 
 
@@ -328,6 +345,10 @@ class CategoricalLikelihood(ClassLikelihood):
                 self._last_confirmed = (len(shape), shape[-1])
         elif any(fits(targets, shape[:dim] + shape[dim + 1 :]) for dim in range(1, len(shape))):
             raise ValueError(advice)
+
+    def _is_plain(self, kind: type) -> bool:
+        has_defaults = self._weight is None and self._ignore_index == -100 and self._dim in (None, 1, -1)
+        return has_defaults and super()._is_plain(kind)
 
     def _ignored(self, targets: Tensor) -> Tensor:
         # In uint8, which holds images' labels, -100 would stand for 156.

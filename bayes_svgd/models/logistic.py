@@ -18,6 +18,12 @@ _NEGLIGIBLE_LOG = -40.0
 class _LinearClassifier(LinearModel):
     """Adds the closed-form gradient, which spares a small step most of autograd's overhead."""
 
+    @property
+    def _has_plain_likelihood(self) -> bool:
+        """Whether `likelihood` is still the one for which the closed form is written."""
+        kind = BernoulliLikelihood if self._num_outputs == 1 else CategoricalLikelihood
+        return isinstance(self.likelihood, kind) and self.likelihood._is_plain(kind)
+
     def _loss_and_gradient(
         self, coefficients: Tensor, design: Tensor, labels: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
@@ -27,7 +33,8 @@ class _LinearClassifier(LinearModel):
     def _potential(self, inputs: Tensor, observed: Observed, particles: slice | Tensor | None) -> Tensor:
         self._check_minibatch(inputs, observed.targets)
         theta = take(self.theta, particles)
-        if inputs.requires_grad or observed.given or getattr(observed.weights, "requires_grad", False):
+        needs_more_gradients = inputs.requires_grad or getattr(observed.weights, "requires_grad", False)
+        if needs_more_gradients or observed.given or not self._has_plain_likelihood:
             return self._formula(theta, inputs, observed, particles)
         return with_known_gradient(
             theta,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bayes_svgd._core.vectorise import is_recording
+from bayes_svgd.models.checks import holds
 
 Given = Mapping[str, Tensor] | None
 
@@ -35,7 +35,9 @@ class Observed:
 def observe(targets: Tensor, weights: Tensor | None = None, given: Given = None) -> Observed:
     check_targets(targets)
     rows = targets.shape[0]
-    return Observed(targets, None if weights is None else _as_weights(weights, rows), as_given(given, rows))
+    if weights is None:
+        return Observed(targets, None, as_given(given, rows))
+    return _with_stand_ins(targets, _as_weights(weights, rows), as_given(given, rows))
 
 
 def rows_of(given: Mapping[str, Tensor], rows: slice) -> dict[str, Tensor]:
@@ -70,10 +72,25 @@ def _as_weights(weights: Tensor, rows: int) -> Tensor:
         raise TypeError(f"weights must be a tensor, got {type(weights).__name__}. Use torch.as_tensor.")
     if weights.shape not in ((rows,), (rows, 1)):
         raise ValueError(f"weights must have shape [{rows}], one for each row; got {list(weights.shape)}.")
-    if not is_recording():  # a branch on the data would split a compiled graph
+    if not holds((weights >= 0) & (weights < math.inf)):
         lowest, highest = torch.aminmax(weights)
-        if not 0 <= lowest.item() <= highest.item() < math.inf:
-            raise ValueError(
-                f"weights must be finite and at least 0, but range from {lowest.item()} to {highest.item()}."
-            )
+        raise ValueError(
+            f"weights must be finite and at least 0, but range from {lowest.item()} to {highest.item()}."
+        )
     return weights.reshape(rows)
+
+
+def _with_stand_ins(targets: Tensor, weights: Tensor, given: dict[str, Tensor]) -> Observed:
+    """A row of weight 0 with a missing value takes another row's values: 0 x NaN is NaN in a gradient."""
+    reals = [values for values in (targets, *given.values()) if values.is_floating_point()]
+    if not reals:
+        return Observed(targets, weights, given)
+    finite = torch.cat([values.isfinite().reshape(len(weights), -1) for values in reals], 1).all(1)
+    counts = weights.to(finite.device) > 0
+    donor, stays = (finite * (1 + counts)).argmax(0, keepdim=True), finite | counts
+
+    def filled(values: Tensor) -> Tensor:
+        stand_in = values.index_select(0, donor.to(values.device)).nan_to_num(1, 1, 1)  # if no row is whole
+        return values.where(stays.to(values.device).view(-1, *[1] * (values.dim() - 1)), stand_in)
+
+    return Observed(filled(targets), weights, {name: filled(values) for name, values in given.items()})

@@ -13,14 +13,15 @@ from torch.utils._pytree import tree_map_only
 from bayes_svgd._core.arguments import check_count
 from bayes_svgd.models.base import ParticleModel, one_tensor
 from bayes_svgd.models.blocks import output_blocks
-from bayes_svgd.models.calls import Forward, Output, as_arguments, check_output, row_counts
+from bayes_svgd.models.calls import Arguments, Forward, Output, check_output, row_counts, ways_to_pass
 from bayes_svgd.models.checks import check_shape
 from bayes_svgd.models.initialise import jittered, started_afresh
-from bayes_svgd.models.layout import Layout, fetch
+from bayes_svgd.models.layout import Layout, detached_results, fetch
 from bayes_svgd.models.likelihoods import Likelihood
 from bayes_svgd.models.observed import Observed, rows_of
+from bayes_svgd.models.originals import Originals
 from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
-from bayes_svgd.models.replica import closures_over, deep_copy
+from bayes_svgd.models.replica import closures_over
 from bayes_svgd.models.runner import Runner, State, Task, count_particles
 from bayes_svgd.models.selection import Selection, as_index, take, take_for_many_passes
 
@@ -79,7 +80,7 @@ class ParticleModule(ParticleModel):
             values = jittered(module, self._layout, self.num_particles, jitter)
         self.module = self._layout.stack(module, values)
         chunk = None if chunk_size is None else check_count("chunk_size", chunk_size)
-        self._run = Runner(self.module, self._layout, vectorize, chunk)
+        self._run = Runner(self.module, self._layout, vectorize, chunk, Originals(module))
 
         like = next(self.module.parameters())
         self.prior = own_prior(GaussianPrior(1.0) if prior is None else prior, list(self._layout.parameters))
@@ -94,7 +95,8 @@ class ParticleModule(ParticleModel):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ParticleModule":
         twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(deep_copy(self.__getstate__(), memo, closures_over(self.module)))
+        memo.update(detached_results(self.module) | memo)
+        twin.__setstate__(closures_over(self.module).deep_copy(self.__getstate__(), memo))
         return twin
 
     def train(self, mode: bool = True) -> "ParticleModule":
@@ -185,7 +187,7 @@ class ParticleModule(ParticleModel):
                 self._run(module, rows_of(parameters, chosen), rows_of(buffers, chosen), task)[0]
             )
 
-        return output_blocks(run, as_arguments(module, inputs), count_particles(parameters), block_rows)
+        return output_blocks(run, self._arguments(inputs), count_particles(parameters), block_rows)
 
     def _state_for(self, count: int) -> dict[int, Tensor]:
         statistics = tuple(f"{path}." if path else "" for path in self._layout.tracking_norms)
@@ -206,7 +208,14 @@ class ParticleModule(ParticleModel):
         return state
 
     def _forward_on(self, inputs: Any) -> Forward:
-        return Forward(as_arguments(self.module, inputs), self._output)
+        return Forward(self._arguments(inputs), self._output)
+
+    def _arguments(self, inputs: Any) -> Arguments:
+        ways = ways_to_pass(self.module, inputs)
+        if len(ways) == 1:
+            return ways[0]
+        first = (self._rows(names, slice(1)) for names in (self._layout.parameters, self._layout.buffers))
+        return self._run.first_that_works(self.module, ways, first)
 
     def _rows(self, names: Iterable[str], particles: slice | Tensor | None) -> State:
         choose = take if self._run.trains_batched else take_for_many_passes
@@ -222,7 +231,8 @@ class ParticleModule(ParticleModel):
             outputs = tree_map_only(Tensor, lambda values: values[:0], outputs)
         else:
             buffers = self._rows(self._layout.buffers, particles)
-            outputs, buffers = self._run(self.module, parameters, buffers, task)
+            outputs, buffers = self._run(self.module, parameters, buffers, task, keeps_attributes=True)
+            self._run.check_originals_unused(self.module, outputs, task)
             if buffers and any(layer.training for layer in self.module.modules()):
                 self._store(buffers, particles)
         if not self.training:

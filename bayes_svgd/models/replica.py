@@ -5,15 +5,15 @@ an adjoint solver calls the module again in the backward pass. A replica keeps i
 """
 
 import copy
-import gc
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from types import CellType, FunctionType, MethodType, ModuleType
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
+from bayes_svgd.models.attributes import Changes, is_unchanged
+from bayes_svgd.models.closures import SCALARS, Closures, reachable
+
 _REGISTRIES = ("_parameters", "_buffers", "_modules")
-_SCALARS = (bool, int, float, str, type(None))
 _CONTAINERS = (list, dict, set)
 
 
@@ -38,59 +38,45 @@ class Replicator:
         for path, names in self._entangled.items():
             attributes = vars(replica.get_submodule(path))
             found = {name: attributes[name] for name in names if name in attributes}
-            for thing in _reachable(found):
+            for thing in reachable(found):
                 if isinstance(thing, Tensor | nn.Module):
                     memo.setdefault(id(thing), thing)
-            attributes.update(deep_copy(found, memo, _closures(found, memo)))
+            attributes.update(Closures(found, memo).deep_copy(found, memo))
         return replica
+
+    def changes(self, module: nn.Module, replica: nn.Module) -> Changes:
+        """The attributes that a run has set on the replica's layers, other than torch's own."""
+        found = {}
+        for (path, layer), twin in zip(module.named_modules(), replica.modules(), strict=False):
+            if type(layer).__module__.startswith("torch.") or isinstance(layer, nn.RNNBase):
+                continue
+            before, skipped = vars(layer), ("training", *self._entangled.get(path, ()))
+            changed = {
+                name: value
+                for name, value in _attributes(twin)
+                if not is_unchanged(before.get(name, twin), value)
+                and name not in skipped
+                and not layer._parameters.keys() & {f"{name}_g", f"{name}_orig"}  # a normalised weight
+            }
+            if changed:
+                found[path] = changed
+        return found
 
 
 def replicate(module: nn.Module, tensors: Mapping[int, Tensor] | None = None) -> Any:
     return Replicator(module)(module, tensors)
 
 
-def keep_counters(module: nn.Module, replica: nn.Module, stacked: Collection[int]) -> None:
-    """Give layers in training mode the plain numbers that a run changed, such as a count of steps."""
-    for layer, twin in zip(module.modules(), replica.modules(), strict=False):
-        if not layer.training or type(layer).__module__.startswith("torch."):
-            continue
-        before = vars(layer)
-        changed = {name: value for name, value in _attributes(twin) if before.get(name, twin) is not value}
-        changed.pop("training", None)
-        # Beside a new tensor, a number may describe a cache, and the cache is not kept.
-        if (
-            changed
-            and all(isinstance(value, _SCALARS) for value in changed.values())
-            and all(
-                id(old := layer._buffers.get(name)) in stacked or old is value
-                for name, value in twin._buffers.items()
-            )
-        ):
-            before.update(changed)
+def own_containers(replica: nn.Module) -> None:
+    """What the replica's layers then stash or cache is their own."""
+    for layer in replica.modules():
+        vars(layer).update({name: v.copy() for name, v in _attributes(layer) if type(v) in _CONTAINERS})
 
 
-def deep_copy(value: Any, memo: dict[int, Any], closures: list[tuple[FunctionType, set[int]]]) -> Any:
-    """`copy.deepcopy`, after which the listed cells of `closures` refer to the copy too."""
-    unfilled = []
-    for function, positions in closures:
-        old = function.__closure__ or ()
-        cells = tuple(CellType() if position in positions else cell for position, cell in enumerate(old))
-        twin = FunctionType(
-            function.__code__, function.__globals__, function.__name__, function.__defaults__, cells
-        )
-        twin.__kwdefaults__, twin.__dict__ = function.__kwdefaults__, dict(function.__dict__)
-        memo[id(function)] = twin
-        unfilled += [(cells[position], old[position]) for position in positions]
-    copied = copy.deepcopy(value, memo)
-    for cell, source in unfilled:
-        cell.cell_contents = copy.deepcopy(source.cell_contents, memo)
-    return copied
-
-
-def closures_over(module: nn.Module) -> list[tuple[FunctionType, set[int]]]:
+def closures_over(module: nn.Module) -> Closures:
     """Functions in a module's attributes that hold a part of it, as `lambda x: self.layer(x)` does."""
     values = [value for layer in module.modules() for _, value in _attributes(layer)]
-    return _closures(values, _parts(module))
+    return Closures(values, _parts(module))
 
 
 def _replicate(layer: nn.Module, memo: dict[int, Any], frozen: Collection[int]) -> nn.Module:
@@ -132,36 +118,6 @@ def _parts(module: nn.Module) -> set[int]:
 
 
 def _leads_to(value: Any, parts: Collection[int]) -> bool:
-    if isinstance(value, _SCALARS):
+    if isinstance(value, SCALARS) or (isinstance(value, _CONTAINERS) and not value):
         return False
-    return any(id(thing) in parts or _cells_holding(thing, parts) for thing in _reachable(value))
-
-
-def _closures(value: Any, parts: Collection[int]) -> list[tuple[FunctionType, set[int]]]:
-    return [(thing, cells) for thing in _reachable(value) if (cells := _cells_holding(thing, parts))]
-
-
-def _cells_holding(thing: Any, parts: Collection[int]) -> set[int]:
-    if not isinstance(thing, FunctionType):
-        return set()
-    held = (gc.get_referents(cell) for cell in thing.__closure__ or ())  # nothing, for an empty cell
-    return {position for position, contents in enumerate(held) if contents and _is_part(contents[0], parts)}
-
-
-def _is_part(thing: Any, parts: Collection[int]) -> bool:
-    if isinstance(thing, MethodType):
-        thing = thing.__self__
-    return isinstance(thing, Tensor | nn.Module) and id(thing) in parts
-
-
-def _reachable(value: Any) -> Iterable[Any]:
-    """What `deepcopy` would meet, short of the insides of layers and tensors."""
-    seen, waiting = {}, [value]
-    while waiting:
-        thing = waiting.pop()
-        if id(thing) in seen or isinstance(thing, (*_SCALARS, type, ModuleType)):
-            continue
-        seen[id(thing)] = thing
-        if not isinstance(thing, Tensor | nn.Module | FunctionType):
-            waiting += gc.get_referents(thing)
-    return seen.values()
+    return any(id(thing) in parts for thing in reachable(value)) or bool(Closures(value, parts))

@@ -1,22 +1,25 @@
 """Running one module on many sets of weights: under `vmap` or in a loop, whole or in chunks."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
-from bayes_svgd._core.vectorise import combine, looped, vmapped
-from bayes_svgd.models.calls import Forward
+from bayes_svgd._core.vectorise import combine, is_recording, looped, vmapped
+from bayes_svgd.models.attributes import Changes, Rerun, hand_back, is_only_written, warn_if_a_loss_is_lost
+from bayes_svgd.models.calls import Arguments, Forward
 from bayes_svgd.models.closed_form import is_traced
 from bayes_svgd.models.layout import Layout, fetch
 from bayes_svgd.models.observed import rows_of
-from bayes_svgd.models.replica import Replicator, keep_counters
+from bayes_svgd.models.originals import Originals
+from bayes_svgd.models.replica import Replicator, own_containers
 
 State = dict[str, Tensor]
 Task = Callable[[Any], Any]
@@ -37,11 +40,21 @@ class Runner:
     _replicator: Replicator | None = None
     _chunks_tried_in: tuple[bool, ...] = ()  # values of `training` for which a check has passed
     _looped_in: tuple[bool, ...] = ()
+    _originals: Originals | None = None
+    _originals_unused_in: tuple[bool, ...] = ()
+    _way_to_pass: Mapping[tuple[Any, ...], int] = {}  # by a mapping's keys
+    _only_written: Mapping[tuple[str, str, bool], bool] = {}  # by path, attribute and `training`
     trains_batched = False  # under vmap, and so without a checkpoint of the module's own
 
     def __init__(
-        self, module: nn.Module, layout: Layout, vectorize: bool | None, chunk_size: int | None
+        self,
+        module: nn.Module,
+        layout: Layout,
+        vectorize: bool | None,
+        chunk_size: int | None,
+        originals: Originals,
     ) -> None:
+        self._originals = originals
         self.layout, self.vectorize, self.chunk_size = layout, vectorize, chunk_size
         self._replicator = Replicator(module)
         trained = [layer for layer in module.modules() if next(layer.parameters(), None) is not None]
@@ -51,8 +64,10 @@ class Runner:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in state.items() if name != "module"})
 
-    def __call__(self, module: nn.Module, parameters: State, buffers: State, task: Task) -> Result:
-        run = partial(self._in_chunks, module, parameters, buffers, task)
+    def __call__(
+        self, module: nn.Module, parameters: State, buffers: State, task: Task, keeps_attributes: bool = False
+    ) -> Result:
+        run = partial(self._in_chunks, module, parameters, buffers, task, keeps_attributes)
         if self.vectorize is not None:
             return run(self.vectorize)
         if self._vmap_fails or (self._loops_on_cpu and next(iter(parameters.values())).is_cpu):
@@ -74,10 +89,30 @@ class Runner:
             self._replicator = Replicator(module)
         return self._replicator(module, *arguments)
 
+    def first_that_works(self, module: nn.Module, ways: list[Arguments], first: Iterable[State]) -> Arguments:
+        """Found once, on the `first` particle's parameters and buffers. If none works, the last one."""
+        keys = tuple(ways[-1][1])
+        if keys not in self._way_to_pass and not torch.compiler.is_compiling():
+            weights, state = ({name: rows[0] for name, rows in tensors.items()} for tensors in first)
+            for number, arguments in enumerate(ways):
+                with suppress(Exception):
+                    self._trial(self.replicate(module).eval(), Forward(arguments, None), weights, state, {})
+                    self._way_to_pass = {**self._way_to_pass, keys: number}
+                    break
+        return ways[self._way_to_pass.get(keys, -1)]
+
+    def check_originals_unused(self, module: nn.Module, outputs: Any, task: Task) -> None:
+        """On the first forward with gradients in each mode. `map`'s function may use what it likes."""
+        if is_traced() or self._originals is None or module.training in self._originals_unused_in:
+            return
+        if isinstance(task, Forward) and torch.is_grad_enabled():
+            self._originals.check_unused(outputs, task.arguments)
+            self._originals_unused_in += (module.training,)
+
     def _in_chunks(
-        self, module: nn.Module, parameters: State, buffers: State, task: Task, vectorize: bool
+        self, module: nn.Module, parameters: State, buffers: State, task: Task, keeps: bool, vectorize: bool
     ) -> Result:
-        run = partial(self._together, module, task, vectorize)
+        run = partial(self._together, module, task, vectorize, keeps)
         size = self.chunk_size
         if size is None or count_particles(parameters) <= size:
             return run(parameters, buffers)
@@ -105,19 +140,18 @@ class Runner:
         """Inside a chunk's checkpoint, one of the module's own would go unnoticed until the backward pass."""
         if module.training in self._chunks_tried_in:
             return
-        device = next(iter(parameters.values())).device
-        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        with _same_random_numbers_afterwards(parameters):
             first = {name: rows[:1].detach() for name, rows in parameters.items()}
-            self._together(self.replicate(module), task, True, first, rows_of(buffers, slice(1)))
+            self._together(self.replicate(module), task, True, False, first, rows_of(buffers, slice(1)))
         self._chunks_tried_in += (module.training,)
 
     def _together(
-        self, module: nn.Module, task: Task, vectorize: bool, parameters: State, buffers: State
+        self, module: nn.Module, task: Task, vectorize: bool, keeps: bool, parameters: State, buffers: State
     ) -> Result:
         if torch.compiler.is_compiling() and isinstance(task, Forward):
             one: Callable[..., Result] = partial(self._swapped_in, module, task)
         else:
-            one = self._on_replicas(module, task)
+            one = self._on_replicas(module, task, keeps)
         if vectorize:
             return vmapped(one, parameters, buffers, randomness="different")
         if module.training in self._looped_in or not _needs_gradients(parameters):
@@ -127,7 +161,7 @@ class Runner:
         self._looped_in += (module.training,)
         return result
 
-    def _on_replicas(self, module: nn.Module, task: Task) -> Callable[..., Result]:
+    def _on_replicas(self, module: nn.Module, task: Task, keeps: bool = False) -> Callable[..., Result]:
         def ids(groups: dict[str, list[str]]) -> dict[int, str]:
             return {id(fetch(module, alias)): name for name, aliases in groups.items() for alias in aliases}
 
@@ -137,11 +171,38 @@ class Runner:
             values = weights | {name: buffer.clone() for name, buffer in state.items()}
             replica = self.replicate(module, {key: values[name] for key, name in stacked.items()}, frozen)
             result = task(replica)
-            if module.training:
-                keep_counters(module, replica, stacked)
+            if keeps and self._replicator and (changes := self._replicator.changes(module, replica)):
+                rerun = partial(self._trial, module, task, weights, state)
+                hand_back(module, replica, changes, stacked, partial(self._may_keep, module, changes, rerun))
             return result, {name: fetch(replica, name).detach() for name in state}
 
         return one
+
+    def _may_keep(self, module: nn.Module, changes: Changes, rerun: Rerun, path: str, name: str) -> bool:
+        """Whether a tensor that forward has set may stay on the module, where the next particle meets it."""
+        if is_traced() or is_recording():
+            warn_if_a_loss_is_lost(name, changes[path][name], "only vectorize=False can keep a tensor")
+            return False
+        key = (path, name, module.training)
+        if key not in self._only_written:
+            self._only_written = {**self._only_written, key: is_only_written(path, name, changes, rerun)}
+        if not self._only_written[key]:
+            warn_if_a_loss_is_lost(name, changes[path][name], "it would reach the next particle's output")
+        return self._only_written[key]
+
+    def _trial(self, module: nn.Module, task: Task, weights: State, state: State, start: Changes) -> Any:
+        """One particle's results, from layers that start with these attributes. It leaves no trace."""
+
+        def prepared(replica: nn.Module) -> Any:
+            for path, attributes in start.items():
+                vars(replica.get_submodule(path)).update(attributes)
+            own_containers(replica)
+            return task(replica)
+
+        # A checkpoint around the real call must not count the tensors that this one saves.
+        apart = nullcontext() if is_traced() else saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+        with _same_random_numbers_afterwards(weights), apart:
+            return self._on_replicas(module, prepared)(weights, state)[0]
 
     def _swapped_in(self, module: nn.Module, task: Task, weights: State, state: State) -> Result:
         """For torch.compile, which cannot trace the making of a replica, and only imitates the swap."""
@@ -160,6 +221,11 @@ class Runner:
 
 def count_particles(state: State) -> int:
     return next(iter(state.values())).shape[0]
+
+
+def _same_random_numbers_afterwards(parameters: State) -> AbstractContextManager[Any]:
+    device = next(iter(parameters.values())).device
+    return torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type)
 
 
 def _needs_gradients(parameters: State) -> bool:

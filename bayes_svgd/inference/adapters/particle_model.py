@@ -11,7 +11,7 @@ from bayes_svgd._core.particles import count_particles
 from bayes_svgd.inference.adapters.gaussian_process import GaussianProcess, is_exact_gp
 from bayes_svgd.inference.adapters.target import Named, Target
 from bayes_svgd.models import Likelihood, ParticleModule
-from bayes_svgd.models.base import Known, ParticleModel
+from bayes_svgd.models.base import Known, ParticleModel, row_keywords
 from bayes_svgd.models.observed import Given, observe
 from bayes_svgd.models.replica import Replicator, replicate
 
@@ -41,6 +41,7 @@ class _ModelTarget(Target):
         self, model: ParticleModel, inputs: Any, targets: Tensor, weights: Tensor | None, given: Given
     ) -> None:
         self._inputs, self._data = inputs, observe(targets, weights, given)
+        self._targets, self._keywords = targets, row_keywords(weights, given)
         self.observed = {"y": targets}
         if model.num_data not in (None, len(targets)):
             raise ValueError(
@@ -51,12 +52,14 @@ class _ModelTarget(Target):
         self._start = {name: rows.detach()[virtual:].clone() for name, rows in model.named_parameters()}
         self.shapes = {name: rows.shape[1:] for name, rows in self._start.items()}
         self._process = None
-        if isinstance(model, ParticleModule) and model.likelihood is None and is_exact_gp(model.module):
-            self._process = GaussianProcess(model, inputs, self._data)
-            self.constraints = self._process.constraints
-        else:
-            model._require_likelihood()
+        if getattr(model.potential, "__func__", None) is ParticleModel.potential:  # an override may need none
+            if isinstance(model, ParticleModule) and model.likelihood is None and is_exact_gp(model.module):
+                self._process = GaussianProcess(model, inputs, self._data)
+                self.constraints = self._process.constraints
+            else:
+                model._require_likelihood()
         self._model = replicate(model)
+        vars(self._model).pop("forward", None)  # a wrapper, such as Accelerate's, that would run `model`
         self._model.num_data = len(targets)
         self._replicator, self._state = Replicator(self._model), self._model._state_for(1)
         self._ids = {name: id(rows) for name, rows in self._model.named_parameters()}
@@ -86,7 +89,7 @@ class _ModelTarget(Target):
         model = self._holding(particles)
         if self._process is not None:
             return self._process.potential(model)
-        return model._potential(self._inputs, self._data, None)
+        return model.potential(self._inputs, self._targets, **self._keywords)
 
     def start(self, seed: int) -> Named:
         start, generator = dict(self._start), torch.Generator().manual_seed(seed)
