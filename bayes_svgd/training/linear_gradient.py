@@ -36,6 +36,8 @@ def native_parameters(model: Any) -> list[Tensor] | None:
         "cpu"
     ):
         return None
+    if not getattr(model, "_has_plain_likelihood", True):
+        return None
     tensors = list(model.parameters())
     is_hooked = any(m._forward_hooks or m._forward_pre_hooks or m._backward_hooks for m in model.modules())
     if is_hooked or any(not t.requires_grad or t._backward_hooks for t in tensors):

@@ -263,6 +263,15 @@ def test_mappings_weights_and_known_values_are_cut_into_minibatches():
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
 
 
+def test_class_weights_are_not_dropped():
+    model, data = problem("softmax")
+    model.likelihood = bs.CategoricalLikelihood(weight=torch.tensor([1.0, 5.0, 0.2]).double())
+    twin = copy.deepcopy(model)
+    bs.train(model, bs.SVGD(model.parameters()), data, steps=5)
+    by_hand(twin, bs.SVGD(twin.parameters()), [data], 5)
+    torch.testing.assert_close(model.theta, twin.theta)
+
+
 def test_a_function_gets_the_chosen_rows_and_then_the_batch():
     a, b, shapes = torch.randn(9, 2, requires_grad=True), torch.randn(9, requires_grad=True), set()
 
