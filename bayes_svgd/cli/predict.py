@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_svgd.cli.config import ConfigError, Parser, add_flags, build_config, given_settings, option
 from bayes_svgd.cli.table_file import LEVEL, MODEL, PREPROCESSING, FileConfig, say
+from bayes_svgd.tables.errors import about, counted, naming_flags
 
 if TYPE_CHECKING:
     import numpy as np
@@ -27,6 +28,7 @@ class PredictConfig(FileConfig):
     keep: tuple[str, ...] | None = option(None, "input columns to copy to the output (default: its ids)")
 
 
+@naming_flags()
 def main(argv: Sequence[str]) -> None:
     parser = Parser(prog="bayes-svgd predict", description="Predict each row of a file, with uncertainty.")
     parser.add_argument(
@@ -43,7 +45,6 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
     from bayes_svgd._core.files import atomic_write
     from bayes_svgd.estimators.storage import from_state
     from bayes_svgd.tables.csv_output import csv_text
-    from bayes_svgd.tables.errors import about, counted
     from bayes_svgd.tables.reading import read_table
     from bayes_svgd.tables.schema import Schema
     from bayes_svgd.training.run_folder import RunFolder
@@ -56,8 +57,8 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
     config = dataclasses.replace(config, encoding=config.encoding or folder.settings.get("encoding"))
     table = read_table(file, config.read_options(schema.names))
     with about(file):
-        rows = schema.apply(table, by_position=config.header == "no")
-        output = _output(rows, _predictions(estimator, schema, rows.features, config.level), config.keep)
+        rows = schema.apply(table, by_position=config.header == "no", keep=config.keep)
+        output = _output(rows, _predictions(estimator, schema, rows.features, config.level))
     config.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(config.out) as destination:
         destination.write(csv_text(output).encode())
@@ -105,15 +106,12 @@ def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level
     return columns
 
 
-def _output(rows: "NewRows", predictions: dict[str, Any], keep: Sequence[str] | None) -> "pd.DataFrame":
+def _output(rows: "NewRows", predictions: dict[str, Any]) -> "pd.DataFrame":
     import pandas as pd
 
-    from bayes_svgd.tables.spelling import find_column
-
     index = rows.frame.index
-    kept = rows.ids if keep is None else [find_column(name, list(rows.frame), "--keep") for name in keep]
     ours = {"row", "note", *predictions}
-    copied = rows.frame.loc[rows.usable, kept].astype(object)
+    copied = rows.frame.loc[rows.usable, rows.kept].astype(object)
     parts = [
         pd.Series(range(1, len(index) + 1), index, name="row"),
         copied.rename(columns=lambda name: f"input_{name}" if name in ours else name),

@@ -19,6 +19,7 @@ from bayes_svgd.cli.config import (
     to_yaml,
 )
 from bayes_svgd.cli.presets import DEMO, PresetConfig, build_preset_config
+from bayes_svgd.tables.errors import naming_flags
 from bayes_svgd.training.archive import RunError
 from bayes_svgd.training.ranks import Ranks, join_ranks
 from bayes_svgd.training.run_folder import MANIFEST, Manifest, RunFolder, is_vacant, read_manifest
@@ -34,6 +35,7 @@ SWITCHES = {
 }
 
 
+@naming_flags()
 def main(argv: Sequence[str], *, preset: str | None = None, prog: str = "bayes-svgd train") -> None:
     """Train the task that `argv` describes; `preset` fixes it, for a script."""
     if "-h" in argv or "--help" in argv:

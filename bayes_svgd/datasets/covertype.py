@@ -8,7 +8,7 @@ import torch
 
 from bayes_svgd.datasets.cache import Arrays, cached
 from bayes_svgd.datasets.splits import Split, scaled_split
-from bayes_svgd.tables.errors import DataError, first_line
+from bayes_svgd.tables.errors import DataError, either, first_line
 
 
 def load_covertype(
@@ -53,15 +53,22 @@ def _parse(source: Path) -> Arrays:
 
 
 def _download() -> tuple[np.ndarray, np.ndarray]:
-    from http.client import HTTPException
-
     from sklearn import datasets
 
+    folder = Path(datasets.get_data_home(), "covertype")
+    is_cached = all(any(folder.glob(f"{name}*")) for name in ("samples", "targets"))
     try:
         features, cover_types = datasets.fetch_covtype(return_X_y=True)
-    except (OSError, EOFError, HTTPException) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # the network, gzip and the cache's unpickler raise many kinds
+        if is_cached:
+            raise DataError(
+                f"scikit-learn's copy of Covertype is truncated or damaged ({first_line(error)}). Delete the "
+                f"folder {folder}, and it is downloaded again."
+            ) from error
         raise DataError(
             f"Could not download Covertype ({first_line(error)}). Get covtype.data.gz from "
-            "https://archive.ics.uci.edu/dataset/31/covertype and pass it as --data FILE (or path=)."
+            f"https://archive.ics.uci.edu/dataset/31/covertype and pass it as {either('--data FILE', 'path=')}."
         ) from error
     return features.astype(np.float32), cover_types

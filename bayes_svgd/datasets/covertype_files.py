@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from bayes_svgd.tables.errors import DataError, about, first_line, listed
+from bayes_svgd.tables.errors import DataError, about, either, first_line, listed
 from bayes_svgd.tables.reading import libsvm, parse_table
 from bayes_svgd.tables.reading.archives import unpacked_bytes
 from bayes_svgd.tables.reading.table import ReadOptions, Table
@@ -27,6 +27,11 @@ FEATURES = [
     *(f"Wilderness_Area{number}" for number in range(1, 5)),
     *(f"Soil_Type{number}" for number in range(1, 41)),
 ]
+FEATURES_FROM_0 = [  # as scikit-learn numbers them
+    *FEATURES[:10],
+    *(f"Wilderness_Area_{number}" for number in range(4)),
+    *(f"Soil_Type_{number}" for number in range(40)),
+]
 
 
 def read_covertype(path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -45,11 +50,15 @@ def read_covertype(path: Path) -> tuple[np.ndarray, np.ndarray]:
             row = valid.argmin()
             raise DataError(
                 f"{table.unit} {table.frame.index[row]} has the label {labels[row]:g} in {names[-1]!r}, but "
-                "cover types are 1 to 7. For a table of your own, use --target."
+                f"cover types are 1 to 7.{_if_not_covertype()}"
             )
         if (labels == labels[0]).all():
             raise DataError(f"every row has cover type {labels[0]:g}, so there is nothing to learn.")
     return values[:, :-1], labels.astype(np.uint8)
+
+
+def _if_not_covertype() -> str:
+    return either(" For a table of your own, use --target.", "")
 
 
 def _read_matlab(data: bytes) -> Table:
@@ -75,17 +84,16 @@ def _sparse_columns(table: Table) -> list[str]:
     first = 0 if libsvm.feature_name(0) in table.frame else 1
     names = [*(libsvm.feature_name(first + place) for place in range(len(FEATURES))), libsvm.LABEL]
     if surplus := [name for name in table.frame if name not in names]:
-        raise DataError(
-            f"it has {listed(surplus, 2)}, past Covertype's 54. For a table of your own, use --target."
-        )
+        raise DataError(f"it has {listed(surplus, 2)}, past Covertype's 54.{_if_not_covertype()}")
     table.frame = table.frame.reindex(columns=names, fill_value=0.0)
     return names
 
 
 def _dense_columns(table: Table) -> list[str]:
-    """The features, then the label: by name where the header has Kaggle's names, or else by position."""
+    """The features, then the label: by name where the header has the usual ones, or else by position."""
     columns = list(table.frame.columns)
-    found = {name: matching_names(name, columns) for name in (*FEATURES, LABEL)}
+    features = FEATURES_FROM_0 if matching_names("Soil_Type0", columns) else FEATURES
+    found = {name: matching_names(name, columns) for name in (*features, LABEL)}
     absent = [name for name, matches in found.items() if len(matches) != 1]
     if not absent:
         return [matches[0] for matches in found.values()]
@@ -95,8 +103,7 @@ def _dense_columns(table: Table) -> list[str]:
         columns = columns[1:]
     if len(columns) != len(found):
         raise DataError(
-            f"it has {len(columns)} columns, but Covertype has 54 features and a label. For a table of your "
-            "own, use --target."
+            f"it has {len(columns)} columns, but Covertype has 54 features and a label.{_if_not_covertype()}"
         )
     label = found[LABEL][0] if found[LABEL] else columns[-1]
     return [*(name for name in columns if name != label), label]

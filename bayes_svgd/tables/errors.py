@@ -1,11 +1,29 @@
-"""The one error that bad input data raises."""
+"""The one error that bad input data raises, and the wording of messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 class DataError(ValueError):
     """A file or table cannot be used. The message is one line that names the cause and the fix."""
+
+
+@contextmanager
+def naming_flags() -> Iterator[None]:
+    """Inside, messages advise a user of the command line."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def either(with_flags: str, in_python: str) -> str:
+    """The wording of a message that its reader can act on."""
+    return with_flags if _ON_COMMAND_LINE.get() else in_python
 
 
 def quoted(value: object, width: int = 40) -> str:

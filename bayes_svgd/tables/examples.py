@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.column_kinds import ID_NAME, Rules
 from bayes_svgd.tables.errors import DataError, counted, listed, places, quoted
 from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.tables.reading.table import Table
 from bayes_svgd.tables.schema import Schema
 from bayes_svgd.tables.spelling import find_column
-from bayes_svgd.tables.targets import Target, read_target
+from bayes_svgd.tables.targets import Target, could_be_classes, read_target
 
 _FEWEST_ROWS = 4
 _MOST_BROKEN = 0.1  # past this share, the fault is more likely in how the file is read than in its rows
-_FIX = (
-    "Correct it; or use --missing TEXT or --numeric COLUMN to count text as missing, or --categorical COLUMN."
-)
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ def prepare_examples(
     task: str = "auto",
     kinds: Mapping[str, Sequence[str]] | None = None,
     missing: Sequence[str] = (),
+    rules: Rules | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
 ) -> Examples:
@@ -47,20 +46,29 @@ def prepare_examples(
         raise DataError(f"name the column to predict with --target. The columns are {listed(names, 100)}.")
     target = find_column(target, names, "--target")
     chosen = _chosen_kinds(kinds or {}, names, target)
-    frame = _whole_rows(table)
-    outcome = read_target(Cells(frame[target], table.decimal, missing), task)
+    # Where a number may be a label, `3.1` and `3.10` may be two.
+    labelled = [name for name in names if chosen.get(name) == "categorical" or ID_NAME.fullmatch(name)]
+    if task == "classification" or (task == "auto" and could_be_classes(table.frame[target])):
+        labelled.append(target)
+    frame = _whole_rows(table, table.as_written(labelled, table.decimal))
+    outcome = read_target(Cells(frame[target], table.decimal, missing), task, rules)
     known = ~np.isnan(outcome.values)
     unlabelled = frame.index[~known]
-    frame, targets = frame[known].drop(columns=target), outcome.values[known]
+    frame, targets = (frame if known.all() else frame[known]).drop(columns=target), outcome.values[known]
     if len(frame) < _FEWEST_ROWS:
         raise DataError(f"it has {counted(len(frame), 'usable row')}, and training needs {_FEWEST_ROWS}.")
     if outcome.classes:
         targets = targets.astype(np.int64)
     held_out = _held_out(targets if outcome.classes else np.zeros(len(targets)), test_fraction, seed)
     preprocessor = Preprocessor.fit(
-        frame, rows=np.flatnonzero(~held_out), kinds=chosen, missing=missing, decimal=table.decimal, fix=_FIX
+        frame,
+        rows=np.flatnonzero(~held_out),
+        kinds=chosen,
+        missing=missing,
+        decimal=table.decimal,
+        rules=rules,
     )
-    features, _ = preprocessor.encode(frame, table.decimal)
+    features = preprocessor.encode(frame, table.decimal).features
     schema = Schema(
         preprocessor,
         names,
@@ -85,14 +93,14 @@ def _chosen_kinds(kinds: Mapping[str, Sequence[str]], names: list[str], target: 
     return chosen
 
 
-def _whole_rows(table: Table) -> pd.DataFrame:
+def _whole_rows(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
     if len(table.broken) > max(_MOST_BROKEN * len(table.frame), 1):
         place, fault = next(iter(table.broken.items()))
         raise DataError(
             f"{len(table.broken):,} of {len(table.frame):,} rows have too few or too many fields: "
             f"{table.unit} {place} {fault}. Quote cells that hold the delimiter, or use --delimiter."
         )
-    return table.frame.drop(index=list(table.broken)) if table.broken else table.frame
+    return frame.drop(index=list(table.broken)) if table.broken else frame
 
 
 def _held_out(groups: np.ndarray, fraction: float, seed: int) -> np.ndarray:

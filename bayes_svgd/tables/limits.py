@@ -10,6 +10,11 @@ MAX_FEATURES = 10_000
 MAX_CLASSES = 200
 
 
+def most_levels(num_rows: int) -> int:
+    """Of a column that was not declared. Rarer levels are pooled, so that it leaves room for the others."""
+    return max(100, min(MAX_FEATURES // 5, MAX_CELLS // 4 // num_rows))
+
+
 def check_bytes(size: int) -> None:
     if size > MAX_BYTES:
         raise DataError(

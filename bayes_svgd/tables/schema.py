@@ -1,17 +1,18 @@
 """What a run remembers of its table, and how that turns a new file into the same features."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_svgd.tables.columns import LeftOut
+from bayes_svgd.tables.columns import Categorical, LeftOut
 from bayes_svgd.tables.errors import DataError, counted, first_line, listed
 from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.tables.reading import libsvm
 from bayes_svgd.tables.reading.table import Table
+from bayes_svgd.tables.spelling import find_column
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class NewRows:
     usable: np.ndarray  # a mask; False where a row's cells could not be placed
     features: np.ndarray  # of the usable rows
     remarks: list[str]  # for every row, mostly ""
-    ids: list[str]  # columns of `frame` that identified the training rows
+    kept: list[str]  # columns of `frame` to copy to the output
     notes: list[str]
 
 
@@ -49,23 +50,33 @@ class Schema:
         except (KeyError, TypeError) as error:
             raise DataError(f"the stored schema is damaged ({first_line(error)}). Train again.") from error
 
-    def apply(self, table: Table, *, by_position: bool = False) -> NewRows:
-        """`by_position` lets a file without a header stand for a table that had one."""
+    def apply(self, table: Table, *, by_position: bool = False, keep: Sequence[str] | None = None) -> NewRows:
+        """`by_position` lets a file without a header stand for a table that had one.
+
+        `keep` names columns to copy to the output; by default, those that identified the training rows.
+        """
         frame, notes = self._aligned(table, by_position)
         usable = ~frame.index.isin(list(table.broken))
         decimal = table.decimal
         if decimal not in (".", ",") and table.delimiter == self.delimiter:  # too few rows to show the mark
             decimal = self.decimal if self.decimal in (".", ",") else decimal
-        features, by_row = self.preprocessor.encode(frame[usable], decimal)
+        found = self.preprocessor.match(list(frame.columns))
+        present = {found[column.name]: column for column in self.preprocessor.columns if column.name in found}
+        if keep is None:
+            kept = [name for name, column in present.items() if isinstance(column, LeftOut) and column.is_id]
+        else:
+            kept = [find_column(name, list(frame), "--keep") for name in keep]
+        if table.originals:
+            texts = [*kept, *(name for name, column in present.items() if isinstance(column, Categorical))]
+            in_file = table.frame.columns[frame.columns.get_indexer(texts)]
+            frame = table.as_written(in_file, decimal).set_axis(frame.columns, axis=1)
+        features, by_row, merges = self.preprocessor.encode(frame[usable] if table.broken else frame, decimal)
         remarks = np.full(len(frame), "", dtype=object)
         remarks[np.flatnonzero(usable)[list(by_row)]] = ["; ".join(found) for found in by_row.values()]
         remarks[~usable] = [
             f"no prediction: {table.unit} {at} {table.broken[at]}" for at in frame.index[~usable]
         ]
-        found = self.preprocessor.match(list(frame.columns))
-        left_out = [column for column in self.preprocessor.columns if isinstance(column, LeftOut)]
-        ids = [found[column.name] for column in left_out if column.is_id and column.name in found]
-        return NewRows(frame, usable, features, remarks.tolist(), ids, notes)
+        return NewRows(frame, usable, features, remarks.tolist(), kept, notes + merges)
 
     def _aligned(self, table: Table, by_position: bool) -> tuple[pd.DataFrame, list[str]]:
         frame = table.frame

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayes_svgd.tables import limits
 from bayes_svgd.tables.cells import Cells
-from bayes_svgd.tables.columns import checked_numbers, holds_numbers, merged_spellings
+from bayes_svgd.tables.column_kinds import Rules, holds_numbers, in_unit, one_unit
+from bayes_svgd.tables.columns import checked_numbers
 from bayes_svgd.tables.errors import DataError, quoted
 
 _MOST_CLASS_CODES = 20
@@ -20,43 +21,54 @@ class Target:
     description: str
 
 
-def read_target(cells: Cells, task: str = "auto") -> Target:
+def could_be_classes(column: pd.Series) -> bool:
+    return column.head(1000).nunique() <= 2 * _MOST_CLASS_CODES
+
+
+def read_target(cells: Cells, task: str = "auto", rules: Rules | None = None) -> Target:
     """`task` is "classification", "regression" or "auto".
 
-    "auto" takes text, two values, or whole numbers that count up from -1, 0 or 1 as classes.
+    "auto" takes text, two values, or whole numbers that count up from -1, 0 or 1 as classes. Such numbers
+    are counts if one of them has a single row.
     """
-    if task == "classification":
-        return _classes(cells, by_number=bool(cells.is_number.any()) and not cells.is_word.any())
+    rules = rules or Rules()
+    is_declared = cells.is_declared and task == "auto" and rules.version > 1
+    if task == "classification" or is_declared:
+        return _classes(cells, rules, by_number=bool(cells.is_number.any()) and not cells.is_word.any())
+    if rules.version > 1 and cells.is_word.any():
+        is_few = len(cells.distinct) <= min(_MOST_CLASS_CODES, len(cells.codes) / 3)  # 3G, 4G, 5G
+        if task == "regression" or not is_few:
+            cells.read_unit()
     fix = "Correct it, or use --missing TEXT to leave such rows out, or --task classification."
     if not holds_numbers(cells, fix):
         if task == "regression" and cells.is_word.any():
-            raise DataError(
-                f"--task regression needs numbers, but {cells.cite(int(cells.is_word.argmax()))}."
-            )
-        return _classes(cells, by_number=False)
+            raise DataError(f"a regression needs numbers, but {cells.cite(int(cells.is_word.argmax()))}.")
+        return _classes(cells, rules, by_number=False)
     values = checked_numbers(cells)
-    distinct = np.unique(values[cells.is_number])
+    distinct, counts = np.unique(values[cells.is_number], return_counts=True)
     few_whole = len(distinct) <= _MOST_CLASS_CODES and (distinct % 1 == 0).all()
     are_codes = few_whole and distinct[0] in (-1, 0, 1) and (np.diff(distinct) == 1).all()
     if len(distinct) == 1 or (task == "auto" and len(distinct) == 2):
-        return _classes(cells, by_number=True)
-    if task == "auto" and are_codes and cells.is_number.sum() >= 3 * len(distinct):
-        return _classes(cells, by_number=True, hint="; if they are amounts, use --task regression")
+        return _classes(cells, rules, by_number=True)
+    if task == "auto" and are_codes and counts.sum() >= 3 * len(distinct) and counts.min() > 1:
+        hint = "; if they are amounts, use --task regression, or --family poisson for counts"
+        return _classes(cells, rules, by_number=True, hint=hint)
     hint = "; if they are classes, use --task classification" if few_whole and task == "auto" else ""
-    return Target(values, None, f"regression on numbers from {distinct[0]:g} to {distinct[-1]:g}{hint}")
+    unit = in_unit(one_unit(cells)) if rules.version > 1 else ""
+    return Target(values, None, f"regression on numbers from {distinct[0]:g} to {distinct[-1]:g}{unit}{hint}")
 
 
-def _classes(cells: Cells, *, by_number: bool, hint: str = "") -> Target:
-    labels = np.where(cells.is_number, cells.labels(), "") if by_number else cells.labels()
+def _classes(cells: Cells, rules: Rules, *, by_number: bool, hint: str = "") -> Target:
+    found = rules.labels_of(cells)
+    labels = np.where(cells.is_number, found.keys, "") if by_number else found.keys
     counts = pd.Series(labels[labels != ""], dtype=object).value_counts()
     subject = f"the target {quoted(cells.name)}"
     if counts.empty:
         raise DataError(f"{subject} is empty in every row. Choose another column.")
-    spellings = cells.spellings()
     if len(counts) == 1:
         raise DataError(
-            f"{subject} has only one class or value, {quoted(spellings[counts.index[0]][0])}, so there is "
-            "nothing to learn. Add rows with another, or choose another column."
+            f"{subject} has only one class or value, {quoted(found.names[counts.index[0]])}, so there is "
+            f"nothing to learn{found.account()}. Add rows with another, or choose another column."
         )
     if len(counts) > limits.MAX_CLASSES:
         raise DataError(
@@ -66,14 +78,18 @@ def _classes(cells: Cells, *, by_number: bool, hint: str = "") -> Target:
     if counts.iloc[-1] == 1:
         row = int((labels == counts.index[-1]).argmax())
         advice = ", or use --task regression" if by_number else ""
+        if any(cells.texts()[row] in texts for texts in found.kept_apart):
+            advice += ", or join it to its other spellings with --labels merge"
         raise DataError(
             f"{cells.cite(row)}, a class that no other row has. Correct it, or leave that row out with "
             f"--missing {quoted(cells.texts()[row])}{advice}."
         )
-    keys = sorted(counts.index, key=float if by_number else str)
+    keys = sorted(counts.index)
+    if by_number:
+        keys.sort(key=lambda key: cells.numbers()[(labels == key).argmax()])
     positions = pd.Index(keys, dtype=object).get_indexer(labels)
-    classes = [spellings[key][0] for key in keys]
-    shown = ", ".join(f"{quoted(spellings[key][0])} ({counts[key]:,})" for key in keys[:10])
+    classes = [found.names[key] for key in keys]
+    shown = ", ".join(f"{quoted(found.names[key])} ({counts[key]:,})" for key in keys[:10])
     more = ", ..." if len(keys) > 10 else ""
-    description = f"{len(keys)} classes: {shown}{more}{merged_spellings(spellings)}{hint}"
+    description = f"{len(keys)} classes: {shown}{more}{found.account()}{hint}"
     return Target(np.where(positions < 0, np.nan, positions), classes, description)

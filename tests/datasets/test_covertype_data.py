@@ -7,10 +7,14 @@ from pathlib import Path
 from unittest.mock import Mock
 from urllib.error import URLError
 
+import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.io import savemat
+from sklearn.datasets import fetch_covtype
+from sklearn.datasets._covtype import FEATURE_NAMES, TARGET_NAMES
 from table_samples import as_csv, changed, save
 
 from bayes_svgd.datasets import cache, covertype_files
@@ -48,6 +52,10 @@ FORMS = {
     "matlab": matlab(covtype=np.column_stack([TWO_LABELS, X]).astype(float)),
     "kaggle": KAGGLE,
     "kaggle reordered": [row[::-1] for row in KAGGLE],
+    "scikit-learn's frame": pd.DataFrame(ROWS, columns=[*FEATURE_NAMES, *TARGET_NAMES]).to_csv(),
+    "scikit-learn's frame, reordered, in Parquet": pd.DataFrame(ROWS, columns=[*FEATURE_NAMES, *TARGET_NAMES])
+    .iloc[:, ::-1]
+    .to_parquet(),
     "other names": [["row", *(f"x{place}" for place in range(54)), "class"], *KAGGLE[1:]],
     "through a spreadsheet": ("Forest\n\n" + as_csv(KAGGLE, delimiter=";") + ";;;\n").encode("utf-16"),
 }
@@ -56,6 +64,7 @@ FORMS = {
 @pytest.fixture(autouse=True)
 def cache_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("BAYES_SVGD_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("SCIKIT_LEARN_DATA", str(tmp_path / "scikit-learn"))
     return tmp_path / "cache"
 
 
@@ -152,7 +161,21 @@ def test_a_version_1_entry_loads_and_no_other_version_does(monkeypatch):
 def test_the_default_is_scikit_learns_download(download):
     assert_is_the_sample(load_covertype())
     download.side_effect = URLError("no network")
-    with pytest.raises(DataError, match=r"no network.*--data"):
+    with pytest.raises(DataError, match=r"no network.*as path="):
+        load_covertype()
+
+
+@pytest.mark.parametrize("kept", [0, 0.02, 0.5, 0.9])
+def test_a_truncated_copy_in_scikit_learns_cache_is_named(tmp_path, monkeypatch, download, kept):
+    monkeypatch.setenv("SCIKIT_LEARN_DATA", str(tmp_path))
+    download.side_effect = lambda **keywords: fetch_covtype(download_if_missing=False, **keywords)
+    (folder := tmp_path / "covertype").mkdir()
+    for name, values in (("targets_py3", TYPES), ("samples_py3", X.astype(float))):
+        joblib.dump(values, folder / name, compress=9)
+    assert_is_the_sample(load_covertype())
+    whole = (folder / "samples_py3").read_bytes()
+    (folder / "samples_py3").write_bytes(whole[: int(kept * len(whole))])
+    with pytest.raises(DataError, match=r"truncated or damaged.*Delete the folder .*covertype"):
         load_covertype()
 
 

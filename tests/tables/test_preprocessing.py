@@ -59,7 +59,9 @@ def test_two_currencies_are_not_one_scale():
 
 
 def test_encoding_by_hand_and_through_json():
-    frame = pd.DataFrame({"x": ["1", "?", "3", "8"], "c": ["b", " B ", "a", "b."], "same": 7, "void": ""})
+    frame = pd.DataFrame(
+        {"x": ["1", "?", "3", "8"], "c": ["big", " BIG ", "a", "big."], "same": 7, "void": ""}
+    )
     fitted = Preprocessor.fit(frame)
     restored = Preprocessor.from_dict(json.loads(json.dumps(fitted.to_dict(), allow_nan=False)))
     assert restored == fitted
@@ -74,8 +76,8 @@ def test_encoding_by_hand_and_through_json():
 
 
 def test_stored_preprocessing_that_is_newer_or_damaged():
-    with pytest.raises(DataError, match=r"version 2.*Upgrade"):
-        Preprocessor.from_dict({"version": 2})
+    with pytest.raises(DataError, match=r"version 3.*Upgrade"):
+        Preprocessor.from_dict({"version": 3})
     with pytest.raises(DataError, match="damaged"):
         Preprocessor.from_dict({"version": 1, "columns": [{"kind": "numeric"}]})
 
@@ -128,11 +130,16 @@ def test_a_repeated_word_does_not_make_counts_into_categories():
         Preprocessor.fit(pd.DataFrame({"children": [0, 1, 2, 3] * 9 + ["unknown"] * 3}))
 
 
-def test_rare_levels_are_pooled_unless_asked_for():
-    frame = pd.DataFrame({"c": [f"v{i:03}" for i in range(110)] * 3})
+def test_many_levels_each_keep_a_feature_until_the_table_would_grow_too_large(monkeypatch):
+    frame = pd.DataFrame({"x": np.linspace(0, 1, 900), "c": [f"v{i:03}" for i in range(300)] * 3})
+    fitted = Preprocessor.fit(frame)
+    assert fitted.shrunk_spans == [slice(1, 301)]
+    np.testing.assert_array_equal(fitted.transform(frame)[:, 1:], np.tile(np.eye(300), (3, 1)))
+    monkeypatch.setattr(limits, "MAX_CELLS", 900 * 4 * 200)
     pooled = Preprocessor.fit(frame)
-    assert (len(pooled.feature_names), pooled.transform(frame)[:, -1].sum()) == (100, 30)
-    assert len(Preprocessor.fit(frame, kinds={"c": "categorical"}).feature_names) == 109
+    assert (len(pooled.feature_names), pooled.transform(frame)[:, -1].sum()) == (202, 300)
+    assert "the 100 rarest are pooled" in pooled.report()[1]
+    assert len(Preprocessor.fit(frame, kinds={"c": "categorical"}).feature_names) == 301
 
 
 def test_feature_limit(monkeypatch):
@@ -185,7 +192,7 @@ def test_target_kinds(values, task, classes):
 @pytest.mark.parametrize(
     ("values", "task", "cause"),
     [
-        (["a", "A", "?"], "auto", "only one class"),
+        (["yes", "Yes", "?"], "auto", "only one class"),
         ([2.5, 2.5], "regression", "only one"),
         (["", "NA"], "auto", "empty in every row"),
         (["yes", "no"] * 5 + ["yse"], "auto", "row 10 .*'yse', a class that no other row has"),

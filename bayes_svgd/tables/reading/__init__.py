@@ -12,6 +12,7 @@ from bayes_svgd.tables.reading.archives import unpacked_bytes
 from bayes_svgd.tables.reading.decoding import decode
 from bayes_svgd.tables.reading.delimited import read_delimited
 from bayes_svgd.tables.reading.libsvm import is_libsvm, read_libsvm
+from bayes_svgd.tables.reading.statistical_formats import is_arff, is_stata, read_arff, read_stata
 from bayes_svgd.tables.reading.table import ReadOptions, Table
 from bayes_svgd.tables.reading.typed_formats import read_parquet, read_workbook
 from bayes_svgd.tables.spelling import clean, parse_number
@@ -20,7 +21,7 @@ _DECIMAL_SAMPLE_CELLS = 50_000
 
 
 def read_table(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Table:
-    """Read CSV, TSV, whitespace-separated text, xlsx, Parquet or LIBSVM, compressed or not."""
+    """Read CSV, TSV, whitespace-separated text, xlsx, Parquet, ARFF, Stata or LIBSVM, compressed or not."""
     with about(path):
         return parse_table(unpacked_bytes(Path(path).expanduser()), options or ReadOptions())
 
@@ -37,13 +38,19 @@ def parse_table(data: bytes, options: ReadOptions) -> Table:
         table = read_parquet(data)
     elif data.startswith(b"PK\x03\x04"):
         table = read_workbook(data, options)
+    elif is_stata(data):
+        table = read_stata(data)
     else:
         text, note = decode(data, options.encoding)
         if not text or text.isspace():
             raise DataError("the file is empty. Export or download it again.")
         limits.check_shape(text.count("\n"), 1)
-        sparse = options.delimiter is None and is_libsvm(text)
-        table = read_libsvm(text) if sparse else read_delimited(text, options)
+        if is_arff(text):
+            table = read_arff(text)
+        elif options.delimiter is None and is_libsvm(text):
+            table = read_libsvm(text)
+        else:
+            table = read_delimited(text, options)
         if note:
             table.notes.append(note)
     table.decimal = options.decimal or _decimal_mark(table)
@@ -55,8 +62,13 @@ def parse_table(data: bytes, options: ReadOptions) -> Table:
 def _decimal_mark(table: Table) -> str | None:
     """What the first rows say about the mark, for columns that hold nothing but the likes of 1.234."""
     head = table.frame.iloc[: max(_DECIMAL_SAMPLE_CELLS // table.frame.shape[1], 20)]
+    parts = [head.select_dtypes(exclude="number"), *([table.originals.sample] if table.originals else [])]
     marks = set()
-    for cell in {cell for cell in head.to_numpy(dtype=object).ravel() if isinstance(cell, str)}:
+    for cell in {
+        cell for part in parts for cell in part.to_numpy(dtype=object).flat if isinstance(cell, str)
+    }:
+        if "." in marks and cell.isascii() and "," not in cell and cell.count(".") < 2:
+            continue  # it can show nothing new
         point, comma, _ = parse_number(clean(cell))
         if math.isnan(point) != math.isnan(comma):
             marks.add("," if math.isnan(point) else ".")

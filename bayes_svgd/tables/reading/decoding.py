@@ -4,7 +4,7 @@ import codecs
 import re
 from contextlib import suppress
 
-from bayes_svgd.tables.errors import DataError, quoted
+from bayes_svgd.tables.errors import DataError, either, quoted
 
 _MARKS = (  # UTF-32 first: its mark starts like that of UTF-16
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,9 +20,9 @@ _OTHER_FORMATS = {
     rb"SQLite format 3": "an SQLite database",
     rb"(\xef\xbb\xbf)?\s*<(?i:!doctype|html|\?xml|table)": "a web page or XML, as a failed download leaves",
     rb"(\xef\xbb\xbf)?\s*(\[\s*[\[{]|\{\s*\")": "JSON",
-    rb"(?i)(%[^\n]*\n|\s)*@relation\s": "an ARFF file",
     rb"version https://git-lfs": "a Git LFS pointer in place of the data",
 }
+_FORMATS = "Give the table as CSV, text, xlsx, Parquet, ARFF, Stata or LIBSVM."
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949")
 _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _HIGH_RUN = re.compile(rb"[\x80-\xff]+")
@@ -33,7 +33,7 @@ def decode(data: bytes, code_page: str | None) -> tuple[str, str | None]:
     """The text, and a note if its encoding is not UTF-8. `code_page` serves if the bytes are not Unicode."""
     for pattern, kind in _OTHER_FORMATS.items():
         if re.match(pattern, data[:256]):
-            raise DataError(f"it is {kind}. Give the table as CSV, text, xlsx, Parquet or LIBSVM.")
+            raise DataError(f"it is {kind}. {_FORMATS}")
     if code_page:
         try:
             b"a".decode(code_page, errors="ignore")
@@ -42,7 +42,7 @@ def decode(data: bytes, code_page: str | None) -> tuple[str, str | None]:
     encoding, note = _wide_encoding(data), None
     if encoding is None:
         if len(_CONTROL.findall(data[:4096])) > 2 + len(data[:4096]) // 100:
-            raise DataError("it is not text. Give the table as CSV, text, xlsx, Parquet or LIBSVM.")
+            raise DataError(f"it is not text. {_FORMATS}")
         data = data.removeprefix(codecs.BOM_UTF8)
         try:
             return _tidy(data.decode()), None
@@ -57,13 +57,16 @@ def decode(data: bytes, code_page: str | None) -> tuple[str, str | None]:
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
         raise DataError(
-            f"line {line} is not valid {encoding}: the file is cut short, or needs another --encoding."
+            f"line {line} is not valid {encoding}: the file is cut short, or "
+            + either("needs another --encoding.", "is in another encoding.")
         ) from None
 
 
 def _tidy(text: str) -> str:
     # NULs pad fixed-width exports, Ctrl-Z ends DOS files, and joined files keep their byte-order marks.
     text = text.replace("\0", "").replace("\ufeff", "").removesuffix("\x1a")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -100,6 +103,6 @@ def _unknown_code_page(data: bytes, position: int) -> DataError:
         with suppress(UnicodeDecodeError):
             readings.append(f"{code_page} reads {quoted(cell.decode(code_page), 16)}")
     return DataError(
-        f"line {line} is not UTF-8, and its encoding cannot be told. Save it as UTF-8, or name its code "
-        f"page with --encoding ({'; '.join(readings) or 'such as cp1251'})."
+        f"line {line} is not UTF-8, and its encoding cannot be told. Save it as UTF-8"
+        + either(f", or name its code page with --encoding ({'; '.join(readings) or 'such as cp1251'}).", ".")
     )

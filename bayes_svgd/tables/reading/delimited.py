@@ -1,7 +1,6 @@
 """CSV, TSV and whitespace-separated text into a grid of cells."""
 
 import csv
-import io
 import re
 from collections import Counter
 from itertools import islice
@@ -10,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_svgd.tables import limits, spelling
-from bayes_svgd.tables.errors import DataError, first_line, quoted
+from bayes_svgd.tables.errors import DataError, quoted
 from bayes_svgd.tables.reading.layout import find_table
-from bayes_svgd.tables.reading.table import ReadOptions, Table
+from bayes_svgd.tables.reading.plain_columns import HEAD, Records, plain_places
+from bayes_svgd.tables.reading.table import Originals, ReadOptions, Table
 
 DELIMITERS = {
     "tab": "\t",
@@ -37,28 +37,34 @@ def read_delimited(text: str, options: ReadOptions) -> Table:
     delimiter = delimiter or _best_delimiter(text)[0]
     if delimiter == " ":
         text = _single_spaced(text)
-    lines, widths = _records(text, delimiter)
+    data = text.encode()
+    lines, widths = _records(data, delimiter)
     if not widths.any():
         raise DataError("it holds no rows.")
     limits.check_shape(len(lines), int(widths.max()))
-    try:
-        grid = pd.read_csv(
-            io.BytesIO(text.encode()),
-            sep=delimiter,
-            header=None,
-            names=range(widths.max()),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except pd.errors.ParserError as error:
-        raise DataError(f"its rows cannot be told apart ({first_line(error)}). Check its quotes.") from error
-    grid.index = pd.Index(lines, name="line")
-    table = find_table(grid, widths, options, ragged_titles=delimiter == " ")
+    records = Records(data, delimiter, pd.Series(widths, pd.Index(lines, name="line")))
+    table = _find_table(records, options)
     name = next((name for name, mark in DELIMITERS.items() if mark == delimiter), quoted(delimiter))
     table.notes[:0] = [f"It is {name}-separated text.", *notes]
     table.delimiter = delimiter
+    return table
+
+
+def _find_table(records: Records, options: ReadOptions) -> Table:
+    head, ragged_titles = records.as_text(HEAD), records.delimiter == " "
+    places, mark = plain_places(head, records.delimiter) if len(records.fields) > HEAD else ([], ".")
+    if not places:
+        grid = head if len(head) == len(records.fields) else records.as_text()
+        return find_table(grid, records.fields, options, ragged_titles=ragged_titles)
+
+    def read_body(line: int) -> pd.DataFrame:
+        nonlocal records
+        records = records.starting_at(line)
+        return records.with_numbers(places, mark)
+
+    table = find_table(head, records.fields, options, ragged_titles=ragged_titles, read_body=read_body)
+    sample = head.loc[head.index.intersection(table.frame.index)]
+    table.originals = Originals(sample, mark, lambda places: records.as_text(places=places))
     return table
 
 
@@ -111,11 +117,22 @@ def _is_wrapped(text: str) -> bool:
     return delimiter != " " and score > 0.5 and shown
 
 
-def _records(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
+def _counted_fields(data: bytes, delimiter: str) -> np.ndarray:
+    """Of each line, if no quote is in the way."""
+    characters = np.frombuffer(data, np.uint8)
+    ends = np.flatnonzero(characters == ord("\n"))
+    ends = ends if data.endswith(b"\n") else np.append(ends, len(data))
+    return np.diff(np.flatnonzero(characters == ord(delimiter)).searchsorted(ends), prepend=0) + 1
+
+
+def _records(data: bytes, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
     """The first line and the field count of each record. pandas tells neither: it pads short records."""
-    lines = text.removesuffix("\n").split("\n")
-    if '"' not in text:
-        return np.arange(1, len(lines) + 1), np.array([line.count(delimiter) + 1 for line in lines])
+    counted = _counted_fields(data, delimiter)
+    numbers = np.arange(1, len(counted) + 1)
+    if b'"' not in data:
+        return numbers, counted
+    last_quoted = data.count(b"\n", 0, data.rindex(b'"'))
+    lines = data.decode().removesuffix("\n").split("\n")
     reader = csv.reader([*lines, ""], delimiter=delimiter, skipinitialspace=True)
     starts, widths, done = [], [], 0
     try:
@@ -125,6 +142,8 @@ def _records(text: str, delimiter: str) -> tuple[np.ndarray, np.ndarray]:
             starts.append(done + 1)
             widths.append(len(row))
             done = reader.line_num
+            if last_quoted < done < len(lines):  # often only the header has quotes, and counting is quicker
+                return np.r_[starts, numbers[done:]], np.r_[widths, counted[done:]]
     except csv.Error as error:
         raise DataError(
             f"line {done + 1} opens a quote that is not closed, or has a cell of over "

@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from bayes_svgd.tables.cells import Cells
-from bayes_svgd.tables.errors import DataError, counted, listed, places, quoted
+from bayes_svgd.tables.cells import Cells, as_text
+from bayes_svgd.tables.errors import DataError, counted, either, listed, places, quoted
 from bayes_svgd.tables.reading.header import Top
 from bayes_svgd.tables.reading.table import ReadOptions, Table
 from bayes_svgd.tables.spelling import clean, is_number, is_word
@@ -18,18 +19,24 @@ _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean)\b.{
 
 
 def find_table(
-    grid: pd.DataFrame, widths: np.ndarray, options: ReadOptions, *, ragged_titles: bool = False
+    grid: pd.DataFrame,
+    fields: pd.Series,
+    options: ReadOptions,
+    *,
+    ragged_titles: bool = False,
+    read_body: Callable[[int], pd.DataFrame] | None = None,
 ) -> Table:
-    """`grid` is padded with ""; `widths` is how many fields each of its rows had.
+    """`grid` is padded with ""; `fields` is how many fields each row had.
 
     With `ragged_titles`, a line of words above the data is a title unless it has one word for each column.
+    Given `read_body`, `grid` is only the first rows, and that function gives all from a line on, maybe typed.
     """
     unit = str(grid.index.name)
-    fields = pd.Series(widths, index=grid.index)
-    grid = _without(grid, _rows_equal_to(grid, [""] * grid.shape[1]))
+    blank = _rows_equal_to(grid, [""] * grid.shape[1])
+    grid, fields = _without(grid, blank), _without(fields, blank)
     if grid.empty:
         raise DataError("it holds no rows.")
-    width = _usual_width(fields[grid.index].to_numpy())
+    width = _usual_width(fields.to_numpy())
     head = grid.iloc[: max(min(_TOP_ROWS, _TOP_CELLS // grid.shape[1]), 20)]
     rows = [_row(cells, fields[at], width) for at, cells in zip(head.index, head.to_numpy(), strict=True)]
     if all(len(row) != width for row in rows):
@@ -37,6 +44,9 @@ def find_table(
     top = Top(rows, width)
     header, start = top.locate(options)
     body = grid.iloc[start:]
+    if read_body and len(body):
+        body = read_body(body.index[0])
+        body = _without(body, _rows_equal_to(body, [""] * body.shape[1]))
     names = None if header is None else rows[header]
     if names is not None and len(names) != width:
         names = _fitted_names(names, body, width, f"{unit} {grid.index[header]}", ragged_titles)
@@ -54,8 +64,9 @@ def find_table(
     body = body.iloc[:end]
     if body.empty:
         raise DataError("it has a header but no rows of data.")
-    broken = _broken_rows(body, fields[body.index].to_numpy(), width, names)
-    return Table(_named(body.iloc[:, :width], names), names is not None, notes, broken)
+    broken = _broken_rows(body, fields.loc[body.index].to_numpy(), width, names)
+    frame, margin = _named(body.iloc[:, :width], names)
+    return Table(frame, names is not None, notes, broken, margin=margin)
 
 
 def _usual_width(widths: np.ndarray) -> int:
@@ -66,7 +77,7 @@ def _usual_width(widths: np.ndarray) -> int:
 
 
 def _row(cells: np.ndarray, fields: int, width: int) -> list[str]:
-    row = [clean(cell) for cell in cells[:fields]]
+    row = [clean(as_text(cell)) for cell in cells[:fields]]
     return row if any(row[width:]) else row[:width]
 
 
@@ -78,15 +89,19 @@ def _rows_equal_to(grid: pd.DataFrame, row: list[str]) -> np.ndarray:
     """Positions, narrowed down a column at a time so that a large grid costs about one column."""
     found = np.arange(len(grid))
     for place, text in enumerate(row):
-        codes, distinct = pd.factorize(grid.iloc[:, place].to_numpy()[found])
-        found = found[np.array([clean(cell) == text for cell in distinct], dtype=bool)[codes]]
+        cells = grid.iloc[:, place].to_numpy()[found]
+        if cells.dtype == object:
+            codes, distinct = pd.factorize(cells)
+            found = found[np.array([clean(cell) == text for cell in distinct], dtype=bool)[codes]]
+        else:
+            found = found[np.isnan(cells) & (text == "")]
         if not len(found):
             break
     return found
 
 
 def _is_blank(column: pd.Series) -> bool:
-    return not any(clean(cell) for cell in column.unique())
+    return not any(clean(as_text(cell)) for cell in column.unique())
 
 
 def _fitted_names(
@@ -101,15 +116,16 @@ def _fitted_names(
         return None
     raise DataError(
         f"the header on {where} has {counted(len(names), 'name')}, but most rows have "
-        f"{counted(width, 'field')}. Mend it, quote cells that hold the delimiter, or use --delimiter; "
-        "if it is only a title, use --header no."
+        f"{counted(width, 'field')}. Mend it, or quote cells that hold the delimiter"
+        + either(", or use --delimiter; if it is only a title, use --header no.", ".")
     )
 
 
 def _are_row_names(column: pd.Series) -> bool:
     """R writes them, 1, 2, 3 unless they are words, and gives them no header."""
-    counts_up = column.tolist() == [str(row + 1) for row in range(len(column))]
-    return counts_up or (column.is_unique and all(map(is_word, column)))
+    texts = list(map(as_text, column))
+    counts_up = texts == [str(row + 1) for row in range(len(column))]
+    return counts_up or (column.is_unique and all(map(is_word, texts)))
 
 
 def _end_of_data(body: pd.DataFrame, fields: pd.Series, top: Top) -> int:
@@ -133,9 +149,14 @@ def _is_summary(row: list[str], first: int, above: pd.DataFrame, numeric: list[i
     tried = [place for place in numeric if place < len(row) and is_number(row[place])][:3]
     sums = 0
     for place in tried:
-        cells = Cells(pd.concat([above.iloc[:, place], pd.Series([row[place]], dtype=object)]), ".")
-        *values, last = cells.numbers()
-        terms = np.nan_to_num(values)
+        column = above.iloc[:, place]
+        end = (
+            pd.Series([row[place]], dtype=object)
+            if column.dtype == object
+            else pd.Series([float(row[place])])
+        )
+        values = Cells(pd.concat([column, end]), ".").numbers()
+        terms, last = np.nan_to_num(values[:-1]), values[-1]
         sums += (terms > 0).sum() > 5 and terms.min() >= 0 and np.isclose(terms.sum(), last, rtol=1e-4)
     return sums > len(tried) / 2
 
@@ -159,8 +180,8 @@ def _broken_rows(
     }
 
 
-def _named(body: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
-    """Name the columns, less the blank ones at either side that have no name."""
+def _named(body: pd.DataFrame, names: list[str] | None) -> tuple[pd.DataFrame, int]:
+    """Name the columns, less the unnamed blank ones at either side. Also counts those on the left."""
     names = names or [""] * body.shape[1]
     start, stop = 0, len(names)
     while stop > 1 and not names[stop - 1] and _is_blank(body.iloc[:, stop - 1]):
@@ -172,12 +193,13 @@ def _named(body: pd.DataFrame, names: list[str] | None) -> pd.DataFrame:
     stand_in = "unnamed" if any(names) else "column"
     names = [name or f"{stand_in} {place + 1}" for place, name in enumerate(names[start:stop])]
     check_unique(names)
-    return body.iloc[:, start:stop].set_axis(names, axis=1)
+    return body.iloc[:, start:stop].set_axis(names, axis=1), start
 
 
 def check_unique(names: list[str]) -> None:
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         subject = f"{quoted(twice[0])} names" if len(twice) == 1 else f"each of {listed(twice)} names"
         raise DataError(
-            f"{subject} more than one column. Rename them, or use --header no if that row is data."
+            f"{subject} more than one column. Rename them"
+            + either(", or use --header no if that row is data.", ".")
         )

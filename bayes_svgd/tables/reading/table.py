@@ -1,5 +1,6 @@
 """What the readers take and give."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -21,9 +22,18 @@ class ReadOptions:
     expected: tuple[str, ...] = ()  # column names, which help to find the header and the sheet
 
 
+@dataclass(frozen=True)
+class Originals:
+    """The text behind the columns of a long file that were read straight into numbers."""
+
+    sample: pd.DataFrame  # the first rows
+    decimal: str  # the mark they were read with
+    read: Callable[[list[int]], pd.DataFrame]  # the columns at these places in the file
+
+
 @dataclass
 class Table:
-    """A file's rows, indexed by their line or row number in it. Cells of text formats are still text."""
+    """A file's rows, indexed by their line or row number in it. For cells as written, see `as_written`."""
 
     frame: pd.DataFrame
     has_header: bool = True
@@ -32,6 +42,24 @@ class Table:
     delimiter: str | None = None
     decimal: str | None = None  # as `Cells` takes it
     sparse: bool = False  # LIBSVM: a feature that is not mentioned is zero
+    margin: int = 0  # blank columns to the left of `frame`
+    originals: Originals | None = None
+
+    def as_written(self, names: Iterable[str], decimal: str | None) -> pd.DataFrame:
+        """`frame`, with text in the named columns and in any that `decimal` could read as other numbers."""
+        if self.originals is None:
+            return self.frame
+        kinds = {name: dtype.kind for name, dtype in self.frame.dtypes.items()}
+        wanted = {name for name in names if kinds[name] != "O"}
+        if (decimal or ".") != self.originals.decimal:
+            wanted |= {name for name, kind in kinds.items() if kind == "f"}
+        places = {name: place + self.margin for place, name in enumerate(kinds) if name in wanted}
+        if not places:
+            return self.frame
+        texts, frame = self.originals.read(list(places.values())), self.frame.copy(deep=False)
+        for name, place in places.items():
+            frame[name] = texts[place]
+        return frame
 
     @property
     def unit(self) -> str:
@@ -44,8 +72,9 @@ class Table:
                 f"{self.unit} {place} {fault}. Mend it, or fetch the file again if it is cut short."
             )
         values: np.ndarray = np.empty((len(names), len(self.frame)), dtype=dtype)
+        frame = self.as_written((), self.decimal)
         for column, name in zip(values, names, strict=True):
-            cells = Cells(self.frame[name], self.decimal)
+            cells = Cells(frame[name], self.decimal)
             with np.errstate(over="ignore"):
                 column[:] = cells.numbers()
             if not np.isfinite(column).all():

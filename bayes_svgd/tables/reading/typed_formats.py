@@ -8,27 +8,27 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bayes_svgd.tables import limits
-from bayes_svgd.tables.errors import DataError, first_line, listed, quoted
+from bayes_svgd.tables.errors import DataError, either, first_line, listed, quoted
 from bayes_svgd.tables.reading.layout import check_unique, find_table
 from bayes_svgd.tables.reading.table import ReadOptions, Table
 from bayes_svgd.tables.spelling import clean, matching_names, number_text
 
 
 @contextmanager
-def _reader(module: str, kind: str) -> Iterator[ModuleType]:
+def library(module: str, kind: str) -> Iterator[ModuleType]:
+    """The module that reads this kind of file. Its errors become a `DataError`."""
     try:
-        library = importlib.import_module(module)
+        reader = importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
         raise DataError(f"reading {kind} needs {package}. Install it with: pip install {package}") from None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which hold no data
-            yield library
+            yield reader
     except (DataError, MemoryError):
         raise
     except Exception as error:  # these libraries raise a dozen kinds on a damaged file
@@ -38,7 +38,7 @@ def _reader(module: str, kind: str) -> Iterator[ModuleType]:
 
 
 def read_parquet(data: bytes) -> Table:
-    with _reader("pyarrow.parquet", "Parquet") as parquet:
+    with library("pyarrow.parquet", "Parquet") as parquet:
         file = parquet.ParquetFile(io.BytesIO(data))
         limits.check_shape(file.metadata.num_rows, file.metadata.num_columns)
         limits.check_bytes(
@@ -46,19 +46,23 @@ def read_parquet(data: bytes) -> Table:
         )
         frame = file.read().to_pandas()
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
+    return typed_table(frame, "It is a Parquet file.")
+
+
+def typed_table(frame: pd.DataFrame, note: str) -> Table:
     if frame.empty:
         raise DataError("it holds no rows.")
     names = [clean(str(name)) for name in frame.columns]
     check_unique(names)
     frame = frame.set_axis(names, axis=1).set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
-    return Table(frame, notes=["It is a Parquet file."])
+    return Table(frame, notes=[note])
 
 
 def read_workbook(data: bytes, options: ReadOptions) -> Table:
     """The sheet asked for; or else the first visible one with an expected column; or else the largest."""
     tables: dict[str, Table] = {}
     faults = []
-    with _reader("openpyxl", "xlsx") as openpyxl:
+    with library("openpyxl", "xlsx") as openpyxl:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         titles = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
         wanted = matching_names(options.sheet, book.sheetnames) if options.sheet else titles
@@ -77,7 +81,7 @@ def read_workbook(data: bytes, options: ReadOptions) -> Table:
         raise DataError(faults[0])
     title = max(tables, key=lambda title: tables[title].frame.size)
     others = [other for other in titles if other != title]
-    choice = f" (--sheet picks another: {listed(others)})" if others else ""
+    choice = f" ({either('--sheet picks another', 'the others')}: {listed(others)})" if others else ""
     tables[title].notes.insert(0, f"It is an xlsx workbook, read from sheet {quoted(title)}{choice}.")
     return tables[title]
 
@@ -97,4 +101,4 @@ def _read_sheet(sheet: Any, options: ReadOptions) -> Table:
         raise DataError("it holds no rows.")
     padded = [row + [""] * (width - len(row)) for row in rows.values()]
     grid = pd.DataFrame(padded, index=pd.Index(list(rows), name="row"), dtype=object)
-    return find_table(grid, np.full(len(grid), width), options)
+    return find_table(grid, pd.Series(width, grid.index), options)

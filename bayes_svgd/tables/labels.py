@@ -1,0 +1,117 @@
+"""Which spellings in a column are one label: `Yes` and `yes` are, and `AA` and `Aa` are not."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.errors import either, listed
+
+_WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)([.,]0+)?")
+_SHORT_WORDS = frozenset({"y", "n", "no", "on", "off", "ok", "ja", "nee", "non", "si", "sí", "да"})
+_MOST_NAMED = 5
+
+Written = dict[str, dict[str, str]]
+"""For each key of `Cells.likenesses`, the texts that have it, and the key of each one's label."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column's labels. The key "" stands for a missing value.
+
+    `rule` is "auto", which merges spellings only where that is beyond doubt; "merge", which merges all that
+    are alike; "exact", which merges none; or "declared", which is exact now and "auto" for later rows.
+    """
+
+    rule: str
+    keys: np.ndarray  # for each row
+    names: dict[str, str]  # by key, as the report shows it
+    written: Written
+    merged: list[list[str]]
+    kept_apart: list[list[str]]
+
+    @classmethod
+    def of(cls, cells: Cells, rule: str) -> "Labels":
+        likenesses, counts = cells.likenesses(), np.bincount(cells.codes, minlength=len(cells.distinct))
+        groups: dict[str, dict[str, int]] = {}
+        for likeness, text, count in zip(likenesses, cells.distinct, counts.tolist(), strict=True):
+            group = groups.setdefault(likeness, {})
+            group[text] = group.get(text, 0) + count
+        doubtful = {key for key, texts in groups.items() if rule == "auto" and not _are_one(key, texts)}
+        # `AaBb` beside `AABB` shows that case carries meaning here, so `aabb` is not `AABB` either.
+        if any(_has_inner_capitals(text) for key in doubtful for text in groups[key]):
+            rule = "exact"
+
+        written: Written = {}
+        names, kept_apart = {"": "missing"}, []
+        numbers = set(likenesses[cells.is_plain_number])
+        absent = set(cells.distinct[cells.is_absent])
+        for likeness, group in groups.items():
+            texts = sorted(group, key=lambda text: (-group[text], text))
+            if not likeness and rule == "declared":  # NA may be North America
+                written[""] = {text: "" if text in absent else text for text in texts}
+            elif likeness and len(texts) > 1 and (likeness in doubtful or rule in ("exact", "declared")):
+                written[likeness] = {text: text for text in texts}
+                kept_apart.append(texts)
+            else:
+                written[likeness] = dict.fromkeys(texts, likeness)
+            for text, key in written[likeness].items():
+                is_plain = likeness in numbers and (rule == "merge" or _WHOLE_NUMBER.fullmatch(text))
+                names.setdefault(key, key if is_plain else text)
+
+        keys = [written[likeness][text] for likeness, text in zip(likenesses, cells.distinct, strict=True)]
+        spellings: dict[str, set[str]] = {}
+        for key, raw in zip(keys, cells.raw, strict=True):
+            spellings.setdefault(key, set()).add(raw)
+        merged = [sorted(texts) for texts in spellings.values() if len(texts) > 1]
+        return cls(rule, np.array(keys, dtype=object)[cells.codes], names, written, merged, kept_apart)
+
+    def account(self) -> str:
+        """Every merge, and what was kept apart, as clauses to add to a description."""
+        clauses = [f"; {listed(texts, len(texts))} count as one" for texts in self.merged]
+        if self.merged and self.rule != "exact":
+            clauses.append(
+                either(" (--labels exact keeps spellings apart)", " (the dtype 'category' would not)")
+            )
+        clauses += [f"; {listed(texts)} are kept apart" for texts in self.kept_apart[:_MOST_NAMED]]
+        if len(self.kept_apart) > _MOST_NAMED:
+            clauses.append(f", as are {len(self.kept_apart) - _MOST_NAMED:,} more such sets")
+        if self.kept_apart:
+            clauses.append(either(" (--labels merge joins them)", ""))
+        return "".join(clauses)
+
+
+def known_keys(cells: Cells, rule: str, written: Written) -> tuple[np.ndarray, dict[str, str]]:
+    """The key in training of each of `cells.distinct`, or None; and the new spellings that were given one."""
+    known = {text: key for texts in written.values() for text, key in texts.items()}
+    keys: list[str | None] = []
+    joined = {}
+    for likeness, text, is_absent in zip(cells.likenesses(), cells.distinct, cells.is_absent, strict=True):
+        alike: Mapping[str, str] = written.get(likeness, {})
+        if text in known:
+            keys.append(known[text])
+        elif rule == "merge" or is_absent or (not likeness and rule != "declared"):
+            keys.append(likeness)
+        elif rule != "exact" and len(set(alike.values())) == 1 and _are_one(likeness, [text, *alike]):
+            keys.append(next(iter(alike.values())))
+        else:
+            keys.append(None)
+        if keys[-1] and alike and text not in known:
+            joined[text] = next(iter(alike))
+    return np.array(keys, dtype=object), joined
+
+
+def _are_one(likeness: str, texts: Collection[str]) -> bool:
+    """Beyond doubt: marks for missing, a whole number, or a word in lower, upper or title case."""
+    if not likeness or len({text.removesuffix(".") for text in texts}) == 1:
+        return True
+    if all(map(_WHOLE_NUMBER.fullmatch, texts)):
+        return True
+    is_word = len(set(filter(str.isalpha, likeness))) > 2 or likeness in _SHORT_WORDS
+    return is_word and not any(map(_has_inner_capitals, texts))
+
+
+def _has_inner_capitals(text: str) -> bool:
+    return any(word[1:] != word[1:].lower() and word != word.upper() for word in re.findall(r"\w+", text))

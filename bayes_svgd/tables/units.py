@@ -1,0 +1,79 @@
+"""Text that is a number with a unit, such as `41234 km`, or a duration, such as `1:02:03`."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+from bayes_svgd.tables.spelling import is_number, number_text
+
+DURATION = "seconds of duration"
+PERCENT = "%"
+_SHORT_SCALE = 10  # distinct values: `1 room`, `2 rooms`, `studio` are labels
+
+_WORD = r"(?:[^\W\d_]|°)[\w°/^.]*"
+_QUANTITY = re.compile(rf"([-+$€£¥₹]?[\d.,](?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?) ?(/?{_WORD}(?: {_WORD})?)")
+_AMOUNT = r"(\d+(?:\.\d+)?) ?"
+_PARTS = {"w(?:eeks?)?": 604800, "d(?:ays?)?": 86400, "t?": 0, "h(?:ours?|rs?)?": 3600}
+_PARTS |= {"m(?:in(?:ute)?s?)?": 60, "s(?:ec(?:ond)?s?)?": 1}
+_DURATION = re.compile(
+    r"(-?)(?:p(?=[\dwd]*(?:t|$)))?"  # before ISO 8601's T, an M would be months
+    + "".join(rf"(?:{_AMOUNT}{name},? ?)?" if size else name for name, size in _PARTS.items())
+    + r"(?:\+?(?:(\d+):(?=[0-5]\d:))?(\d+):([0-5]\d(?:\.\d+)?))?"
+)
+_SECONDS = [*filter(None, _PARTS.values()), 3600, 60, 1]
+
+
+def split_unit(text: str) -> tuple[str, str] | None:
+    """The number and the unit. Case counts in a symbol (`mW`, `MW`), and a plural makes no difference."""
+    found = _QUANTITY.fullmatch(text)
+    if not found or not is_number(found[1]):
+        return None
+    unit = found[2].removesuffix(".")
+    unit = unit.casefold() if len(unit) > 3 else unit
+    return found[1], unit.removesuffix("s") if len(unit) > 2 else unit
+
+
+def seconds(text: str) -> float | None:
+    """Of `1h 30m`, `2 days 01:02:03`, `PT90S` or `12:34`, which is minutes and seconds."""
+    found = _DURATION.fullmatch(text.casefold())
+    if not found:
+        return None
+    sign, *amounts = found.groups()
+    terms = [float(amount) * size for amount, size in zip(amounts, _SECONDS, strict=True) if amount]
+    if not terms:
+        return None
+    if sign and "day" in text and ":" in text:  # Python's timedelta: only the days are negative
+        return sum(terms[1:]) - terms[0]
+    return -sum(terms) if sign else sum(terms)
+
+
+def number_in(unit: str, text: str) -> str | None:
+    """The text of the number, if `text` is in that unit."""
+    if unit == DURATION:
+        value = seconds(text)
+        return None if value is None else number_text(value)
+    found = split_unit(text)
+    return found[0] if found and found[1] == unit else None
+
+
+def find_unit(words: Mapping[str, int], bare: int, *, insist: bool) -> str:
+    """The one unit of a column's `words`, or "". They and the numbers without a unit are counted in rows.
+
+    A few stray words do not hide a unit. A second unit or a bare number does, unless `insist`.
+    """
+    split = {word: found[1] for word in words if (found := split_unit(word))}
+    rows = Counter[str]()
+    for word, unit in split.items():
+        rows[unit] += words[word]
+    durations = {word for word in words if seconds(word) is not None}
+    if not rows and not durations:
+        return ""
+    unit, count = rows.most_common(1)[0] if rows else ("", 0)
+    members = {word for word in split if split[word] == unit}
+    if (timed := sum(words[word] for word in durations)) > count:
+        unit, count, members = DURATION, timed, durations
+    if insist:
+        return unit if count >= bare else ""
+    has_few_strays = len(members) > _SHORT_SCALE and count > sum(words.values()) / 2
+    is_single = not bare and members.issuperset(split)
+    return unit if is_single and (len(members) == len(words) or has_few_strays) else ""

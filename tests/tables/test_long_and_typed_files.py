@@ -1,0 +1,125 @@
+"""Long text, whose plain numbers take a quicker way, and the formats of Weka and Stata."""
+
+import csv
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from table_samples import HEADER, ROWS, as_csv, changed, sample_rows, save
+
+from bayes_svgd.tables.errors import DataError
+from bayes_svgd.tables.examples import prepare_examples
+from bayes_svgd.tables.reading import read_table
+from bayes_svgd.tables.reading.table import ReadOptions
+
+LONG = sample_rows(600)
+CLEAN = as_csv([HEADER, *LONG])
+NUMBERS = [["age", "income", "y"], *([age, income, age % 7 / 8] for age, _, income, _ in LONG)]
+THOUSANDS = [["a", "b", "y"], *([f"{1 + row / 997:.3f}", f"{row},5", row % 2] for row in range(600))]
+FORMS = {
+    "clean": CLEAN,
+    "no header": LONG,
+    "all quoted": as_csv([HEADER, *LONG], quoting=csv.QUOTE_ALL),
+    "quoted header": '"age","income","y"\n' + as_csv(NUMBERS[1:]),
+    "blanks": as_csv(NUMBERS, delimiter=" "),
+    "decimal commas": as_csv([HEADER, *LONG], delimiter=";").replace(".", ","),
+    "points that group thousands": as_csv([[a, f"{b} €", y] for a, b, y in THOUSANDS], delimiter=";"),
+    "a mark that nothing settles": as_csv([[a, y] for a, _, y in THOUSANDS], delimiter=";"),
+    "title and footnote": "Customers,a,b,c,d,e\n\n" + CLEAN + "\nSource: made up\n",
+    "totals": CLEAN + "Total,,1,\n",
+    "sums": CLEAN + f"{sum(r[0] for r in LONG)},all,{sum(r[2] for r in LONG):.2f},\n",
+    "margins": [["", *row, ""] for row in [HEADER, *LONG]],
+    "row names": [HEADER, *([number + 1, *row] for number, row in enumerate(LONG))],
+    "header repeated": [HEADER, *LONG[:500], HEADER, *LONG[500:]],
+    "empty rows": [HEADER, *LONG[:500], [], [""] * 4, *LONG[500:], [""] * 4],
+    "a row of marks": [*NUMBERS, ["NA"] * 3, *NUMBERS[1:3]],
+    "short and long rows": [HEADER, *LONG[:500], [30, 1.5], [30, "a", 1, "no", 5], *LONG[500:]],
+    "a line break in a cell": [HEADER, *changed(LONG, 450, 1, "two\nlines"), [1]],
+    **{
+        f"{cell!r} far down": [HEADER, *changed(LONG, 500, 2, cell)]
+        for cell in ["", "NA", "-", "ten", "inf", "1e999", "5%", "1,234.5", "9" * 30, "True"]
+    },
+}
+
+
+def outcome(path):
+    try:
+        table = read_table(path)
+        found = prepare_examples(table, "last")
+        new = found.schema.apply(table)
+    except DataError as error:
+        return str(error)
+    return found.features.tolist(), found.targets.tolist(), found.report, new.features.tolist(), new.remarks
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_quick_way_gives_what_reading_every_cell_as_text_does(tmp_path, monkeypatch, form):
+    path = save(tmp_path, FORMS[form])
+    assert read_table(path).originals is not None
+    quick = outcome(path)
+    monkeypatch.setattr("bayes_svgd.tables.reading.delimited.HEAD", 10**6)
+    assert read_table(path).originals is None
+    assert quick == outcome(path)
+
+
+def test_plain_columns_are_typed_and_exact_to_the_last_digit(tmp_path):
+    values = np.random.default_rng(0).lognormal(0, 9, (600, 3))
+    table = read_table(save(tmp_path, [["a", "b", "c"], *values.tolist()]))
+    assert table.frame.to_numpy().tolist() == values.tolist()
+
+
+ARFF = (
+    "% A remark, with 'quotes' and commas.\n" * 500
+    + "@RELATION made up customers\n\n@attribute age integer [0,99]\n@attribute 'home town' string\n"
+    + "@ATTRIBUTE income\tREAL % a month\n@attribute bought {no, yes}\n@data\n% rows follow\n"
+    + "".join(f"{age},'{town}',{income},{bought}\n" for age, town, income, bought in ROWS)
+)
+
+
+def stata(frame, **keywords):
+    frame.to_stata(data := io.BytesIO(), write_index=False, **keywords)
+    return data.getvalue()
+
+
+FRAME = pd.DataFrame(ROWS, columns=["age", "home_town", "income", "bought"]).astype({"bought": "category"})
+
+
+@pytest.mark.parametrize(
+    "content",
+    [ARFF, ARFF.replace("\n", "\r\n").encode("utf-16"), gzip.compress(ARFF.encode())]
+    + [stata(FRAME, version=version) for version in (114, 117, 118)],
+    ids=["arff", "arff from Windows", "arff.gz", "dta 114", "dta 117", "dta 118"],
+)
+def test_arff_and_stata_give_the_clean_values(tmp_path, content):
+    assert read_table(save(tmp_path, content)).frame.to_numpy().tolist() == ROWS
+
+
+def test_arff_may_be_sparse_and_hold_dates_gaps_and_declared_codes(tmp_path):
+    head = '@relation r\n@attribute x integer\n@attribute day date "yyyy-MM-dd"\n@attribute y {10,20,30}\n@data\n'
+    rows = "1.5,2020-01-01,20\n?,2020-01-01,30\n{1 2020-01-01}\n" * 2
+    found = prepare_examples(read_table(save(tmp_path, head + rows)), "y", test_fraction=0)
+    assert (found.schema.classes, found.targets[:3].tolist()) == (["10", "20", "30"], [1, 2, 0])
+    assert found.features[:3].tolist() == [[1.5, 0], [0.75, 1], [0, 0]]
+
+
+def test_a_stata_number_with_one_labelled_value_stays_a_number(tmp_path):
+    frame = FRAME.assign(age=[99, *FRAME.age[1:]])
+    table = read_table(save(tmp_path, stata(frame, version=118, value_labels={"age": {99: "refused"}})))
+    with pytest.raises(DataError, match="'refused' among numbers"):
+        prepare_examples(table, "bought")
+    assert prepare_examples(table, "bought", missing=["refused"]).features[1, 0] == ROWS[1][0]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (ARFF + "5,'Oslo',1,maybe\n", "not valid ARFF.*maybe.*549"),
+        (stata(FRAME, version=118)[:900], "truncated"),
+    ],
+    ids=["arff", "dta"],
+)
+def test_damage_is_named(tmp_path, content, cause):
+    with pytest.raises(DataError, match=cause):
+        read_table(save(tmp_path, content), ReadOptions())
