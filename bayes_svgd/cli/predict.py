@@ -8,7 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bayes_svgd.cli.config import ConfigError, Parser, add_flags, build_config, given_settings, option
-from bayes_svgd.cli.table_file import LEVEL, MODEL, PREPROCESSING, FileConfig, say
+from bayes_svgd.cli.table_file import (
+    LEVEL,
+    MODEL,
+    PREPROCESSING,
+    FileConfig,
+    announce_if_large,
+    row_blocks,
+    say,
+)
 from bayes_svgd.tables.errors import about, counted, naming_flags
 
 if TYPE_CHECKING:
@@ -26,6 +34,7 @@ class PredictConfig(FileConfig):
     out: Path = option(Path("predictions.csv"), "the CSV file to write")
     level: float = option(LEVEL, "probability inside each interval", above=0, below=1)
     keep: tuple[str, ...] | None = option(None, "input columns to copy to the output (default: its ids)")
+    progress: bool = option(True, "show a progress bar")
 
 
 @naming_flags()
@@ -55,15 +64,20 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
         schema = Schema.from_dict(folder.read_json(PREPROCESSING))
     estimator = from_state(folder.load(MODEL))
     config = dataclasses.replace(config, encoding=config.encoding or folder.settings.get("encoding"))
+    announce_if_large(file, config.progress)
     table = read_table(file, config.read_options(schema.names))
     with about(file):
         rows = schema.apply(table, by_position=config.header == "no", keep=config.keep)
-        output = _output(rows, _predictions(estimator, schema, rows.features, config.level))
+        blocks = row_blocks(len(rows.features), "predicting", config.progress)
+        found = [_predictions(estimator, schema, rows.features[block], config.level) for block in blocks]
+        output = _output(rows, found)
     config.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(config.out) as destination:
         destination.write(csv_text(output).encode())
 
     say(f"Read {file}. {' '.join(table.notes + rows.notes)}")
+    if not schema.classes:
+        estimator._warn_if_negative(output["lower"].dropna().to_numpy(), stacklevel=2)
     if estimator.converged_ is False:
         warnings.warn(f"The sampler of {run} had not converged, so the intervals may be off.", stacklevel=2)
     if noted := [row for row, remark in enumerate(rows.remarks) if remark]:
@@ -94,10 +108,11 @@ def _check_destination(out: Path, file: Path, folder: "RunFolder") -> None:
 
 
 def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level: float) -> dict[str, Any]:
-    lower, upper = estimator.predict_interval(features, level)
     if not schema.classes:
+        lower, upper = estimator._interval(estimator._inputs(features), level)  # `predict` warns once for all
         mean, sd = estimator.predict(features, return_std=True)
         return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
+    lower, upper = estimator.predict_interval(features, level)
     mean, sd = estimator.predict_proba(features, return_std=True)
     columns = {"prediction": [schema.classes[place] for place in mean.argmax(1)]}
     for place, name in enumerate(schema.classes):
@@ -106,16 +121,17 @@ def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level
     return columns
 
 
-def _output(rows: "NewRows", predictions: dict[str, Any]) -> "pd.DataFrame":
+def _output(rows: "NewRows", blocks: list[dict[str, Any]]) -> "pd.DataFrame":
     import pandas as pd
 
     index = rows.frame.index
+    predictions = pd.concat(map(pd.DataFrame, blocks)).set_axis(index[rows.usable])
     ours = {"row", "note", *predictions}
     copied = rows.frame.loc[rows.usable, rows.kept].astype(object)
     parts = [
         pd.Series(range(1, len(index) + 1), index, name="row"),
         copied.rename(columns=lambda name: f"input_{name}" if name in ours else name),
-        pd.DataFrame(predictions, index[rows.usable]),
+        predictions,
         pd.Series(rows.remarks, index, name="note"),
     ]
     return pd.concat([part.reindex(index) for part in parts], axis=1)

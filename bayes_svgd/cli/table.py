@@ -1,9 +1,13 @@
 """`bayes-svgd train --data FILE --target COLUMN`: a user's own table, from the file to a run folder."""
 
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from bayes_svgd.cli.config import ConfigError
-from bayes_svgd.cli.table_file import PREPROCESSING, say
+from bayes_svgd.cli.table_file import PREPROCESSING, announce_if_large, say
 from bayes_svgd.cli.table_settings import TableConfig
 
 if TYPE_CHECKING:
@@ -11,29 +15,39 @@ if TYPE_CHECKING:
     from bayes_svgd.training.run_folder import RunFolder
 
 
-def read_examples(config: TableConfig) -> "Examples":
+def read_examples(config: TableConfig, as_first_released: bool) -> "Examples":
+    from bayes_svgd.tables.column_kinds import Rules
     from bayes_svgd.tables.errors import about
     from bayes_svgd.tables.examples import prepare_examples
     from bayes_svgd.tables.reading import read_table
 
     if config.data is None:
         raise ConfigError("--target needs a table: pass --data FILE.")
+    if config.family and config.task == "classification":
+        raise ConfigError("--family is for a regression: leave it out, or leave out --task classification.")
+    announce_if_large(config.data, config.progress)
     table = read_table(config.data, config.read_options([config.target] if config.target else []))
     with about(config.data):
         return prepare_examples(
             table,
             config.target,
-            task=config.task,
+            task="regression" if config.family else config.task,
             kinds={"drop": config.drop, "categorical": config.categorical, "numeric": config.numeric},
             missing=config.missing,
+            rules=Rules("merge", version=1) if as_first_released else Rules(config.labels),
             test_fraction=config.test_fraction,
             seed=config.seed,
         )
 
 
+def is_from_first_release(folder: "RunFolder") -> bool:
+    """Such a run goes on with the rules by which it read its table."""
+    return "labels" not in folder.settings
+
+
 def run(config: TableConfig, folder: "RunFolder") -> None:
     """Read and check the table, fit an estimator to its training rows, and write the results."""
-    examples = read_examples(config)
+    examples = read_examples(config, is_from_first_release(folder))
     report = "\n".join(examples.report)
     say(f"Read {config.data}. {report}")
 
@@ -41,8 +55,25 @@ def run(config: TableConfig, folder: "RunFolder") -> None:
     from bayes_svgd.cli.table_fit import fit_estimator
     from bayes_svgd.cli.table_results import write_results
 
-    estimator = fit_estimator(config, examples, folder)
-    folder.write_json(PREPROCESSING, examples.schema.to_dict())
-    left_out = "".join(f"{place}: {cause}\n" for place, cause in examples.left_out.items())
-    folder.write_text("report.txt", report + "\n" + (left_out and f"Every row left out:\n{left_out}"))
-    write_results(estimator, examples, folder)
+    with _stopping_in_order():
+        estimator = fit_estimator(config, examples, folder)
+        folder.write_json(PREPROCESSING, examples.schema.to_dict())
+        left_out = "".join(f"{place}: {cause}\n" for place, cause in examples.left_out.items())
+        folder.write_text("report.txt", report + "\n" + (left_out and f"Every row left out:\n{left_out}"))
+        write_results(estimator, examples, folder, config.progress)
+
+
+@contextmanager
+def _stopping_in_order() -> Iterator[None]:
+    """SIGTERM acts as Ctrl-C does, so that the command can say how to resume."""
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+    ):
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

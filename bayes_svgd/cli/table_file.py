@@ -1,8 +1,9 @@
 """What `train` and `predict` share: the flags that describe a file, and the names of a run's files."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from bayes_svgd.cli.config import ConfigError, option
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 PREPROCESSING = "preprocessing.json"
 MODEL = "model.pt"
 LEVEL = 0.9  # of every interval, unless predict is given another
+_LARGE_BYTES = 20_000_000
+_ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,21 @@ class FileConfig:
             sheet=self.sheet,
             expected=tuple(expected),
         )
+
+
+def announce_if_large(file: Path, progress: bool) -> None:
+    if progress and file.is_file() and (size := file.stat().st_size) > _LARGE_BYTES:
+        print(f"Reading {size / 1e6:,.0f} MB ...", file=sys.stderr, flush=True)
+
+
+def row_blocks(count: int, title: str, progress: bool) -> Iterator[slice]:
+    """At least one, under a progress bar if they take over a second."""
+    from tqdm import tqdm
+
+    with tqdm(total=count, desc=title, unit=" rows", unit_scale=True, delay=1, disable=not progress) as bar:
+        for start in range(0, max(count, 1), _ROWS_AT_ONCE):
+            yield slice(start, start + _ROWS_AT_ONCE)
+            bar.update(min(_ROWS_AT_ONCE, count - start))
 
 
 def say(text: str) -> None:

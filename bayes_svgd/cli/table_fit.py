@@ -1,16 +1,15 @@
 """Fitting an estimator to a table's training rows, with checkpoints in the run folder."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
-
-from sklearn.exceptions import ConvergenceWarning
 
 from bayes_svgd.cli.table_file import MODEL
 from bayes_svgd.cli.table_settings import TableConfig
 from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
 from bayes_svgd.estimators.storage import to_state
+from bayes_svgd.estimators.target_families import check_possible
 from bayes_svgd.tables.examples import Examples
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.run_folder import CHECKPOINT, RunFolder
@@ -28,7 +27,11 @@ class _BeginningCheckpoint(Checkpoint):
 
 
 def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) -> Any:
-    estimator = (SVGDClassifier if examples.schema.classes else SVGDRegressor)(
+    kind: Any = SVGDClassifier
+    if not examples.schema.classes:
+        check_possible(family := config.family or "normal", examples.targets)  # the held-out rows too
+        kind = partial(SVGDRegressor, family=family)
+    estimator = kind(
         config.hidden,
         n_particles=config.particles,
         sampler=config.sampler,
@@ -44,10 +47,7 @@ def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) ->
         begin=lambda: folder.begin(examples.features, examples.targets),
     )
     training = ~examples.held_out
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # it names parameters, not flags
-        estimator.fit(examples.features[training], examples.targets[training], checkpoint=checkpoint)
-    if estimator.converged_ is False:
-        warnings.warn(estimator._explain_failure("Raise --steps."), stacklevel=2)
+    coded = examples.schema.preprocessor.shrunk_spans
+    estimator._fit(examples.features[training], examples.targets[training], None, checkpoint, coded)
     folder.save(MODEL, to_state(estimator))
     return estimator

@@ -1,14 +1,16 @@
 """The held-out metrics, coefficient table and plots of a table run."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn import metrics
 
-from bayes_svgd.cli.table_file import LEVEL, say
+from bayes_svgd.cli.table_file import LEVEL, row_blocks, say
 from bayes_svgd.diagnostics import plots
-from bayes_svgd.diagnostics.calibration import expected_calibration_error, interval_coverage
+from bayes_svgd.diagnostics.calibration import expected_calibration_error
+from bayes_svgd.estimators.target_families import COUNTS
 from bayes_svgd.tables.csv_output import csv_text
 from bayes_svgd.tables.examples import Examples
 from bayes_svgd.tables.schema import Schema
@@ -17,15 +19,19 @@ from bayes_svgd.training.run_folder import RunFolder
 _MOST_PRINTED = 150
 
 
-def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None:
+def write_results(estimator: Any, examples: Examples, folder: RunFolder, progress: bool) -> None:
     if not estimator.hidden_layer_sizes:
-        _write_coefficients(_coefficients(estimator, examples.schema), examples, folder)
+        _write_coefficients(estimator, examples, folder)
     held_out = examples.held_out
     scores: dict[str, float] = {}
     if held_out.any():
         score = _score_classes if examples.schema.classes else _score_numbers
         scores, figure = score(
-            estimator, examples.features[held_out], examples.targets[held_out], examples.targets[~held_out]
+            estimator,
+            examples.features[held_out],
+            examples.targets[held_out],
+            examples.targets[~held_out],
+            progress,
         )
         folder.save_figure("calibration.png", figure)
     say(f"\nOn the {held_out.sum():,} held-out rows:" if scores else "\nNo rows are held out to test on.")
@@ -33,6 +39,7 @@ def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None
         say(f"  {name:<24}{value:10.4g}")
     facts = {
         "task": "classification" if examples.schema.classes else "regression",
+        **({} if examples.schema.classes else {"family": estimator.family}),
         "train_rows": int((~held_out).sum()),
         "test_rows": int(held_out.sum()),
         "left_out_rows": len(examples.left_out),
@@ -46,17 +53,28 @@ def write_results(estimator: Any, examples: Examples, folder: RunFolder) -> None
     folder.write_json("metrics.json", {name: float(value) for name, value in scores.items()} | facts)
 
 
+def _by_blocks(
+    function: Callable[..., Any], features: np.ndarray, targets: np.ndarray, progress: bool
+) -> list[np.ndarray]:
+    blocks = [
+        function(features[rows], targets[rows]) for rows in row_blocks(len(targets), "scoring", progress)
+    ]
+    return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
+
+
 def _score_classes(
-    estimator: Any, features: np.ndarray, labels: np.ndarray, training: np.ndarray
+    estimator: Any, features: np.ndarray, labels: np.ndarray, training: np.ndarray, progress: bool
 ) -> tuple[dict[str, float], Any]:
-    probabilities = estimator.predict_proba(features)
+    probabilities, log_likelihoods = _by_blocks(
+        lambda X, y: (estimator.predict_proba(X), estimator.log_likelihood(X, y)), features, labels, progress
+    )
     is_binary = probabilities.shape[1] == 2
     plotted = probabilities[:, 1] if is_binary else probabilities
     shares = np.bincount(training) / len(training)
     scores = {
         "test_accuracy": metrics.accuracy_score(labels, probabilities.argmax(1)),
         "baseline_accuracy": np.mean(labels == shares.argmax()),
-        "test_log_likelihood": estimator.log_likelihood(features, labels).mean(),
+        "test_log_likelihood": log_likelihoods.mean(),
         "baseline_log_likelihood": np.log(shares[labels]).mean(),
         "test_calibration_error": expected_calibration_error(plotted, labels, bins=10),
     }
@@ -66,14 +84,23 @@ def _score_classes(
 
 
 def _score_numbers(
-    estimator: Any, features: np.ndarray, values: np.ndarray, training: np.ndarray
+    estimator: Any, features: np.ndarray, values: np.ndarray, training: np.ndarray, progress: bool
 ) -> tuple[dict[str, float], Any]:
-    cdf_values = estimator.predict_cdf(features, values)
+    is_count = estimator.family in COUNTS
+
+    def judge(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+        up_to = estimator.predict_cdf(X, y)
+        under = estimator.predict_cdf(X, y - 1) if is_count else up_to
+        return estimator.predict(X), estimator.log_likelihood(X, y), under, up_to
+
+    means, log_likelihoods, under, up_to = _by_blocks(judge, features, values, progress)
+    # A count's cdf jumps. A random point within the jump is uniform if the model is calibrated.
+    cdf_values = under + np.random.default_rng(0).random(len(values)) * (up_to - under)
     scores = {
-        "test_rmse": metrics.root_mean_squared_error(values, estimator.predict(features)),
+        "test_rmse": metrics.root_mean_squared_error(values, means),
         "baseline_rmse": metrics.root_mean_squared_error(values, np.full(len(values), training.mean())),
-        "test_log_likelihood": estimator.log_likelihood(features, values).mean(),
-        "test_coverage_90": interval_coverage(cdf_values, 0.9),
+        "test_log_likelihood": log_likelihoods.mean(),
+        "test_coverage_90": np.mean((up_to >= 0.05) & (under <= 0.95)),
     }
     return scores, plots.coverage(cdf_values, title="held-out rows")
 
@@ -88,11 +115,15 @@ def _coefficients(estimator: Any, schema: Schema) -> pd.DataFrame:
     return table
 
 
-def _write_coefficients(table: pd.DataFrame, examples: Examples, folder: RunFolder) -> None:
+def _write_coefficients(estimator: Any, examples: Examples, folder: RunFolder) -> None:
     schema = examples.schema
+    table = _coefficients(estimator, schema)
     names = table["term"] if "class" not in table else table["class"] + ": " + table["term"]
     if not schema.classes:
-        unit = schema.target
+        scale = (
+            "log mean " if estimator.family in COUNTS else "log " if estimator.family == "lognormal" else ""
+        )
+        unit = scale + schema.target
     else:
         unit = "class logit" if "class" in table else f"log odds of {schema.target} = {schema.classes[1]}"
     say(f"\nCoefficients ({unit}, per unit of each feature) with {LEVEL:.0%} credible intervals:")
@@ -105,7 +136,7 @@ def _write_coefficients(table: pd.DataFrame, examples: Examples, folder: RunFold
         say(f"... and {len(table) - len(shown):,} more in coefficients.csv")
     folder.write_text("coefficients.csv", csv_text(table))
     # Per unit, a strong feature measured in small units would be a dot at zero.
-    steps = [1 if np.isin(column, (0, 1)).all() else column.std() for column in examples.features.T]
+    steps = [1 if ((column == 0) | (column == 1)).all() else column.std() for column in examples.features.T]
     slopes = np.arange(len(table)) % (len(steps) + 1) > 0
     bounds = table.loc[slopes, ["mean", "lower", "upper"]].to_numpy().T * np.resize(steps, slopes.sum())
     label = f"{unit}\nper sd of a number, or from 0 to 1"

@@ -96,6 +96,8 @@ def _plan(argv: Sequence[str], preset: str | None, prog: str, ranks: Ranks) -> t
     config = dataclasses.replace(config, out=config.out or _fresh_path(task))
     if earlier is not None:
         _check_unchanged(as_dict(_build(task, earlier.settings)), settings, config.out)
+        if task == TABLE and "labels" not in earlier.settings:
+            del settings["labels"]  # its absence marks a run that keeps the rules of release 0.1.0
         if earlier.finished:
             finished = RunFolder.open(config.out)
             for name in earlier.files:

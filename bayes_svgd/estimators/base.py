@@ -1,6 +1,7 @@
 """What the classifier and the regressor share: checking input, fitting, and the coefficient table."""
 
 import numbers
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -10,25 +11,39 @@ import pandas as pd
 import scipy.sparse
 import torch
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
-from bayes_svgd.estimators.coordinates import Standardizer, complete_weights, row_space
+from bayes_svgd.estimators.coordinates import LinearCoordinates, Standardizer
 from bayes_svgd.estimators.fitting import Fit
-from bayes_svgd.estimators.plan import SAMPLERS, linear_plan, network_plan
+from bayes_svgd.estimators.inputs import Rows, as_pandas, checked_weights, has_text
+from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_plan
+from bayes_svgd.estimators.randomness import DrawingFrom
+from bayes_svgd.inference.joint_warning import ConvergenceWarning
 from bayes_svgd.models import GaussianPrior, ParticleModule
+from bayes_svgd.models.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
+from bayes_svgd.models.families import Normal
+from bayes_svgd.models.table_losses import Design
+from bayes_svgd.models.table_posterior import TablePosterior
+from bayes_svgd.tables.columns import Categorical, LeftOut
+from bayes_svgd.tables.errors import counted, either, listed
 from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.threads import torch_threads
 
 _SMALL_STEP = 1e8  # multiply-adds
-_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64}
+_LIGHT_ROWS = 10  # the mean weight up to which float32 can sum a block of rows
+_SAMPLED_ROWS = 20_000
+_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
 class SVGDEstimator(BaseEstimator):
     """Base of `SVGDClassifier` and `SVGDRegressor`, which document the parameters."""
+
+    # For estimators that were stored before these existed.
+    _encodes_arrays = False
+    _importances: Any = None
 
     def __init__(
         self,
@@ -51,18 +66,36 @@ class SVGDEstimator(BaseEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, *, checkpoint: Checkpoint | None = None) -> Any:
-        """Sample the posterior. `checkpoint` is how the command line makes a fit resumable."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, checkpoint: Checkpoint | None = None) -> Any:
+        """Sample the posterior. A row of `sample_weight` 3 counts as three copies of it.
+
+        `checkpoint` is how the command line makes a fit resumable.
+        """
+        return self._fit(X, y, sample_weight, checkpoint)
+
+    def _fit(
+        self, X: Any, y: Any, weights: Any, checkpoint: Checkpoint | None, coded: Sequence[slice] = ()
+    ) -> Any:
+        """`coded` are the one-hot columns of many levels, in an `X` that is already encoded."""
         self.__dict__.pop("model_", None)  # a failed fit must not leave old particles beside new scales
         self._check_parameters()
-        features, y = self._fit_input(X, y)
-        self._standardizer = Standardizer.fit(features)
+        self._widths = self._hidden_widths()
+        rows = self._weighed(self._fit_input(as_pandas(X), y, weights))
+        if not self._widths:
+            rows, coded = rows.distinct(), self._preprocessor.shrunk_spans if self._preprocessor else coded
+        self._standardizer = Standardizer.fit(rows.features, rows.weights, () if self._widths else coded)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(seed)
-            self.model_ = self._sample(self._standardizer(features), self._fit_targets(y), seed, checkpoint)
+        with torch.inference_mode(False):
+            inputs, weights = self._standardizer(rows.features), torch.tensor(rows.weights)
+            data = inputs, self._fit_targets(rows.targets, rows.weights), weights
+            if self._widths:
+                self.model_ = self._sample_network(*data, seed, checkpoint)
+            else:
+                self.model_ = self._sample_linear(*data, coded, seed, checkpoint)
         if self.converged_ is False:
-            warnings.warn(self._explain_failure("Raise max_iter."), ConvergenceWarning, stacklevel=2)
+            warnings.warn(self._explain_failure(), ConvergenceWarning, stacklevel=3)
+        some = slice(None, None, 1 + len(inputs) // _SAMPLED_ROWS)
+        self._review(inputs[some], rows.weights[some])
         return self
 
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
@@ -86,15 +119,29 @@ class SVGDEstimator(BaseEstimator):
             {"mean": draws.mean(0), "sd": draws.std(0), "lower": lower, "upper": upper}, index
         )
 
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The features that `coef_` belongs to. They differ from the columns once those are encoded."""
+        self._require_linear()
+        return np.array(self._feature_names(), dtype=object)
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        """For each column of X, how far it moves a linear model's output, as an sd; they add up to 1."""
+        self._require_linear()
+        if self._importances is None:
+            raise AttributeError("This estimator was stored without feature_importances_. Fit it again.")
+        return np.array(self._importances)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
-    def _explain_failure(self, if_out_of_steps: str) -> str:
+    def _explain_failure(self) -> str:
         if self._faults:
             return (
                 f"The Markov chains did not converge, so the intervals may be off: {self._faults}. "
@@ -102,11 +149,15 @@ class SVGDEstimator(BaseEstimator):
             )
         return (
             f"The {self.sampler_} sampler had not converged after {self.n_iter_} steps, so the intervals "
-            f"may be off. {if_out_of_steps}"
+            f"may be off. Raise {either('--steps', 'max_iter')}."
         )
 
-    def _fit_targets(self, y: np.ndarray) -> Tensor:
-        """Learn the encoding of `y`, and encode it."""
+    def _weighed(self, rows: Rows) -> Rows:
+        """With the targets checked and as numbers, the final weights, and no row of weight 0."""
+        raise NotImplementedError
+
+    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
+        """Learn the scale of those numbers, and apply it."""
         raise NotImplementedError
 
     def _targets(self, y: Any) -> Tensor:
@@ -121,51 +172,99 @@ class SVGDEstimator(BaseEstimator):
     def _likelihood(self) -> Any:
         raise NotImplementedError
 
-    def _adapt_prior(self, inputs: Tensor, targets: Tensor) -> None:
-        """Set what the prior takes from the data's scale."""
+    def _adapt_prior(self, design: Design, num_features: int) -> float:
+        """Set what the prior takes from the data. Returns, roughly, the precision that a row gives."""
+        raise NotImplementedError
 
-    def _prior_matters(self, num_data: int, dimension: int) -> bool:
+    def _prior_matters(self, num_data: float, dimension: int) -> bool:
         """Whether the data leave the weights loose enough to follow the prior's scale."""
         raise NotImplementedError
 
-    def _sample(self, inputs: Tensor, targets: Tensor, seed: int, checkpoint: Checkpoint | None) -> Any:
-        self._widths = self._hidden_widths()
-        self._adapt_prior(inputs, targets)
-        num_data, in_features = inputs.shape
-        axes = None if self._widths else row_space(inputs)
-        if axes is not None:
-            inputs = inputs @ axes
-        one_particle = self._new_model(inputs.shape[1], 1, num_data)
-        dimension = sum(tensor.numel() for tensor in one_particle.parameters())
-        if axes is None:
+    def _sample_linear(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        coded: Sequence[slice],
+        seed: int,
+        checkpoint: Checkpoint | None,
+    ) -> Any:
+        generator, coordinates = (
+            torch.Generator().manual_seed(seed),
+            LinearCoordinates(inputs, weights, coded),
+        )
+        # Twice as fast; but a regression on precise data needs the digits.
+        is_rough = not targets.is_floating_point() and weights.mean() < _LIGHT_ROWS
+        design = coordinates.design(inputs, targets, weights, torch.float32 if is_rough else torch.float64)
+        information = self._adapt_prior(design, inputs.shape[1])
+        rank, levels = coordinates.axes.shape[1], coordinates.level_counts
+        with DrawingFrom(generator):
+            one = self._new_model(rank, 1, len(design))
+            size = sum(tensor.numel() for tensor in one.parameters())
+            dimension = size + sum(levels) * self._num_outputs() + len(levels)
+            rows = None if isinstance(one.likelihood, Normal) else len(design)
+            collapses = not rows and self.sampler not in PAPERS and is_worth_collapsing([rank + 1, *levels])
+            if collapses:
+                dimension = 2 + len(levels)
+            prior_matters = not collapses and self._prior_matters(float(weights.sum()), size)
+            plan = linear_plan(self, dimension, rows, prior_matters)
+            start = self._new_model(rank, plan.num_particles, len(design))
+            # WhitenedSVGD keeps part of its start's shape, and the prior's tails are heavy.
+            nn.init.normal_(start.theta, 0, 0.1)
+            posterior: Any = (
+                CollapsedPosterior(start, design, levels)
+                if collapses
+                else TablePosterior(start, design, levels, information, plan.non_centred)
+            )
+        found = self._run(
+            Fit(plan, posterior, len(design), seed), (rows or dimension) * dimension, checkpoint
+        )
+        if collapses:
+            found = posterior.with_weights(found, generator)
+        with DrawingFrom(generator):
+            num_data = max(round(float(weights.sum())), 1)
+            model = self._new_model(inputs.shape[1], len(found["theta"]), num_data).requires_grad_(False)
+            coordinates.restore(found, model)
+        return model
+
+    def _sample_network(
+        self, inputs: Tensor, targets: Tensor, weights: Tensor, seed: int, checkpoint: Checkpoint | None
+    ) -> Any:
+        with DrawingFrom(torch.Generator().manual_seed(seed)):
+            one = self._new_model(inputs.shape[1], 1, len(inputs))
+            dimension = sum(tensor.numel() for tensor in one.parameters())
             plan = network_plan(self, dimension)
-        else:
-            plan = linear_plan(self, dimension, num_data, self._prior_matters(num_data, dimension))
-        # Twice as fast; but whitening, and a linear regression on precise data, need the digits.
-        if plan.sampler != "whitened" and (axes is None or not targets.is_floating_point()):
+            model = self._new_model(inputs.shape[1], plan.num_particles, len(inputs))
+        if plan.sampler != "whitened":  # twice as fast, but whitening needs the digits
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
-        model = self._new_model(inputs.shape[1], plan.num_particles, num_data).to(inputs.dtype)
-        fit = Fit(plan, model, inputs, targets, seed)
-        rows = num_data if plan.is_linear else min(num_data, plan.batch_size or num_data)
-        with torch_threads(1 if plan.num_particles * rows * dimension < _SMALL_STEP else None):
+        data = inputs, targets, None if (weights == 1).all() else weights
+        fit = Fit(plan, model.to(inputs.dtype), len(inputs), seed, data)
+        self._run(fit, min(len(inputs), plan.batch_size or len(inputs)) * dimension, checkpoint)
+        model.double().requires_grad_(False).zero_grad()
+        return model
+
+    def _run(self, fit: Fit, gradient_cost: int, checkpoint: Checkpoint | None) -> dict[str, Tensor]:
+        with torch_threads(1 if fit.plan.num_particles * gradient_cost < _SMALL_STEP else None):
             self.converged_ = fit.run(checkpoint, self.verbose)
         self.sampler_, self.n_iter_, self._faults = fit.sampler, fit.state.step, fit.faults
-        self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.state.gradient_evaluations
-        if axes is None:
-            model.double().requires_grad_(False).zero_grad()
-            return model
+        self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.gradient_evaluations
+        return fit.parameters
 
-        count = len(fit.parameters["theta"])
-        model, whole = (
-            self._new_model(size, count, num_data).requires_grad_(False)
-            for size in (axes.shape[1], in_features)
-        )
-        model.load_state_dict(fit.parameters)
-        whole.likelihood.load_state_dict(model.likelihood.state_dict())
-        whole.weight.copy_(complete_weights(model.weight, model.log_alpha, axes))
-        whole.bias.copy_(model.bias)
-        whole.log_alpha.copy_(model.log_alpha)
-        return whole
+    def _review(self, inputs: Tensor, weights: np.ndarray) -> None:
+        """Keep, or warn of, what the fitted model shows on some training rows."""
+        self._importances = None
+        if self._widths:
+            return
+        slopes = self.model_.weight.mean(0).reshape(-1, inputs.shape[1])
+        slopes = slopes - slopes.mean(0) if len(slopes) > 1 else slopes
+        spans = [slice(place, place + 1) for place in range(inputs.shape[1])]
+        if self._preprocessor:
+            used = self._preprocessor.spans
+            spans = [used.get(column.name, slice(0)) for column in self._preprocessor.columns]
+        parts = ((inputs[:, span] @ slopes[:, span].T).numpy() for span in spans)
+        squares = (np.square(part - np.average(part, 0, weights)).sum(1) for part in parts)
+        sds = np.sqrt([np.average(each, 0, weights) for each in squares])
+        self._importances = (sds / (sds.sum() or 1)).tolist()
 
     def _new_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
         if not self._widths:
@@ -175,7 +274,7 @@ class SVGDEstimator(BaseEstimator):
             layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
         network = nn.Sequential(*layers, nn.Linear(self._widths[-1], self._num_outputs()))
         # Without noise, a learnt prior precision runs away and takes every weight to zero.
-        prior = GaussianPrior(1.0 if self.sampler in ("svgd", "gb") else None)
+        prior = GaussianPrior(1.0 if self.sampler in PAPERS else None)
         return ParticleModule(
             network, num_particles, likelihood=self._likelihood(), prior=prior, num_data=num_data
         ).double()
@@ -198,25 +297,43 @@ class SVGDEstimator(BaseEstimator):
                 self.learning_rate, "learning_rate", numbers.Real, min_val=0, include_boundaries="neither"
             )
 
-    def _fit_input(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-        self._preprocessor = None
-        if not _needs_encoding(X):
+    def _fit_input(self, X: Any, y: Any, sample_weight: Any) -> Rows:
+        self._preprocessor, self._encodes_arrays = None, not isinstance(X, pd.DataFrame)
+        frame = X
+        if not has_text(X):
             features, y = validate_data(self, X, y, ensure_min_samples=2, **_ARRAY_CHECKS)
-            return _dense(features), y
+            features = _dense(features)
+            if not np.isnan(features).any():
+                return Rows(features, y, checked_weights(sample_weight, len(y)))
+            frame = _as_frame(features) if self._encodes_arrays else X
+        weights = checked_weights(sample_weight, len(frame))
         # As without text columns, a column of numbers is a feature even if it looks like an identifier.
-        numeric = {str(name): "numeric" for name in X.select_dtypes("number").dropna(axis=1, how="all")}
-        self._preprocessor = Preprocessor.fit(X, kinds=numeric)
-        features, y = validate_data(self, self._preprocessor.transform(X), y, ensure_min_samples=2)
-        validate_data(self, X, skip_check_array=True)  # the names and the count are those of the frame
-        used = {column.name for column in self._preprocessor.used}
-        if unused := [str(name) for name in X.columns if str(name) not in used]:
-            warnings.warn(f"Left out as empty, constant, identifiers or free text: {unused}.", stacklevel=3)
-        return features, y
+        numeric = {str(name): "numeric" for name in frame.select_dtypes("number")}
+        self._preprocessor = fitted = Preprocessor.fit(
+            frame,
+            kinds=numeric,
+            rows=np.flatnonzero(weights),
+            weights=None if sample_weight is None else weights[weights > 0],
+        )
+        features, y = validate_data(self, fitted.encode(frame).features, y, ensure_min_samples=2)
+        validate_data(self, frame.to_numpy() if self._encodes_arrays else X, skip_check_array=True)
+        if left_out := [f"{c.name!r} is {c.description}." for c in fitted.columns if isinstance(c, LeftOut)]:
+            warnings.warn(f"Left out {counted(len(left_out), 'column')}. {' '.join(left_out)}", stacklevel=4)
+        for column in fitted.used:
+            if isinstance(column, Categorical) and column.has_merged:
+                warnings.warn(f"{column.name!r} has {column.description}.", stacklevel=4)
+        return Rows(features, y, weights)
 
     def _inputs(self, X: Any) -> Tensor:
         check_is_fitted(self)
-        if self._preprocessor is None:
-            return self._standardizer(_dense(validate_data(self, X, reset=False, **_ARRAY_CHECKS)))
+        X = as_pandas(X)
+        if self._preprocessor is None or self._encodes_arrays:
+            if has_text(X):  # a column of nothing but None has the dtype object
+                X = X.where(X.notna(), np.nan)
+            features = _dense(validate_data(self, X, reset=False, **_ARRAY_CHECKS))
+            if self._preprocessor is None:
+                return self._standardizer(self._without_holes(features))
+            X = _as_frame(features)
         if not isinstance(X, pd.DataFrame):
             raise TypeError(
                 f"The estimator was fitted on a DataFrame with categories or missing values, so X must be a "
@@ -224,24 +341,52 @@ class SVGDEstimator(BaseEstimator):
             )
         return self._standardizer(self._preprocessor.transform(X))
 
+    def _without_holes(self, features: np.ndarray) -> np.ndarray:
+        holes = np.isnan(features)
+        if not holes.any():
+            return features
+        warnings.warn(
+            f"Values of {listed(np.array(self._feature_names())[holes.any(0)])} are missing in "
+            f"{counted(int(holes.any(1).sum()), 'row')}, as none were in training. The training mean stands in "
+            "for them, and the intervals do not widen for that.",
+            stacklevel=4,
+        )
+        return np.where(holes, self._standardizer.mean, features)
+
     def _feature_names(self) -> list[str]:
         if self._preprocessor is not None:
             return list(self._preprocessor.feature_names)
         return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))
 
-    def _coefficient_draws(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each particle's weights `[n, (classes,) features]` and intercepts, in the user's units."""
+    def _require_linear(self) -> None:
         check_is_fitted(self)
         if self._widths:
             raise AttributeError("Only a linear model has coefficients: fit with hidden_layer_sizes=().")
+
+    def _mean_weights(self) -> np.ndarray:
+        """For `coef_`, which scikit-learn's tools pair with the columns of X by position."""
+        weights, fitted = self._coefficient_draws()[0].mean(0), self._preprocessor
+        if fitted and not len(fitted.columns) == len(fitted.used) == len(fitted.feature_names):
+            fault = (
+                f"The columns of X were encoded, so coef_ does not line up with them: it is for "
+                f"{listed(fitted.feature_names)}. Use coef_table(), which names each coefficient, or "
+                "feature_importances_, which has one number a column."
+            )
+            # A selector would go on to pick wrong columns. Without coef_, it reads feature_importances_.
+            if sys._getframe(2).f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
+                raise AttributeError(fault)
+            warnings.warn(fault, stacklevel=3)
+        return weights
+
+    def _coefficient_draws(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each particle's weights `[n, (classes,) features]` and intercepts, in the user's units."""
+        self._require_linear()
         weights = self.model_.weight.numpy() * self._standardizer.factor
         return weights, self.model_.bias.numpy() - weights @ self._standardizer.mean
 
 
-def _needs_encoding(X: Any) -> bool:
-    if not isinstance(X, pd.DataFrame):
-        return False
-    return not all(map(pd.api.types.is_numeric_dtype, X.dtypes)) or bool(X.isna().any(axis=None))
+def _as_frame(features: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(features).add_prefix("x")
 
 
 def _dense(features: Any) -> np.ndarray:

@@ -1,17 +1,21 @@
 """Bayesian logistic regression, or a Bayesian network, as a scikit-learn classifier."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from sklearn.base import ClassifierMixin
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d
 from torch import Tensor
 
 from bayes_svgd import models
 from bayes_svgd.estimators.base import SVGDEstimator
+from bayes_svgd.estimators.inputs import Rows
+from bayes_svgd.models.table_losses import Design
 
 _BLOCK_ROWS = 1024
 
@@ -24,6 +28,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     Args:
         hidden_layer_sizes: widths of ReLU layers; `()` is the linear model.
+        class_weight: multiplies `sample_weight`: a dict from classes to weights, or `"balanced"` to give every
+            class the same total. The probabilities are then those of the reweighted classes.
         n_particles: by default chosen from the number of parameters. A linear model whose particles
             disagree with its Markov chains keeps their draws instead: this many, or by default 1,000.
         sampler: `"whitened"`, `"noisy"`, or `"auto"` to choose between them; `"svgd"` and `"gb"` are the
@@ -34,10 +40,38 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
         random_state: seeds the particles and the batches.
         verbose: show a progress bar.
 
-    After `fit`: `classes_`, `coef_`, `intercept_`, `model_` (the particles, as a torch module on standardised
-    columns), `sampler_`, `converged_` (None if the sampler has no test), `n_iter_`, `train_seconds_` and
+    After `fit`: `classes_`, `coef_` with `coef_names_`, `intercept_`, `feature_importances_`, `model_` (the
+    particles, as a torch module on standardised columns),
+    `sampler_`, `converged_` (None if the sampler has no test), `n_iter_`, `train_seconds_` and
     `gradient_evaluations_`.
     """
+
+    class_weight: Any = None  # for estimators that were stored before it existed
+
+    def __init__(
+        self,
+        hidden_layer_sizes: int | Sequence[int] = (),
+        *,
+        class_weight: Mapping[Any, float] | str | None = None,
+        n_particles: int | None = None,
+        sampler: str = "auto",
+        max_iter: int | None = None,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            hidden_layer_sizes,
+            n_particles=n_particles,
+            sampler=sampler,
+            max_iter=max_iter,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.class_weight = class_weight
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable class of each row."""
@@ -64,8 +98,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        """Posterior mean weights in the user's units, `[1 or classes, features]`."""
-        return np.atleast_2d(self._coefficient_draws()[0].mean(0))
+        """Posterior mean weights in the user's units, `[1 or classes, features]`, for `coef_names_`."""
+        return np.atleast_2d(self._mean_weights())
 
     @property
     def intercept_(self) -> np.ndarray:
@@ -78,14 +112,34 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
         # Softmax sees only differences between classes, so each is given against their average.
         return weights - weights.mean(1, keepdims=True), intercepts - intercepts.mean(1, keepdims=True)
 
-    def _fit_targets(self, y: np.ndarray) -> Tensor:
+    def _weighed(self, rows: Rows) -> Rows:
+        rows = rows.that_count()
+        y = rows.targets
         if pd.isna(y).any():
             raise ValueError(f"y has {pd.isna(y).sum()} missing label(s). Drop those rows.")
         check_classification_targets(y)
-        self.classes_ = np.unique(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError(f"y holds one class only, {self.classes_.tolist()}; a classifier needs two.")
-        return self._targets(y)
+        factors = self._class_factors(y, np.bincount(codes, rows.weights))
+        return Rows(rows.features, codes, rows.weights * factors[codes]).that_count()
+
+    def _class_factors(self, y: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        if self.class_weight is None:
+            return np.ones(len(totals))
+        if isinstance(self.class_weight, Mapping):
+            factors = compute_class_weight(dict(self.class_weight), classes=self.classes_, y=y)
+            if np.isfinite(factors).all() and factors.min() >= 0 and factors.any():
+                return factors
+        elif isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            return totals.mean() / totals
+        raise ValueError(
+            "class_weight must be None, 'balanced', or a dict from classes to weights of at least 0 and not "
+            f"all 0; got {self.class_weight!r}."
+        )
+
+    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
+        return torch.tensor(y)
 
     def _targets(self, y: Any) -> Tensor:
         labels = column_or_1d(y)
@@ -96,7 +150,10 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
             )
         return torch.tensor(codes)
 
-    def _prior_matters(self, num_data: int, dimension: int) -> bool:
+    def _adapt_prior(self, design: Design, num_features: int) -> float:
+        return 0.2
+
+    def _prior_matters(self, num_data: float, dimension: int) -> bool:
         return num_data < 50 * dimension  # a label carries little information
 
     def _num_outputs(self) -> int:

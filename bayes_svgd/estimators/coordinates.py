@@ -1,10 +1,15 @@
 """Between the user's units and the coordinates in which the particles move."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from bayes_svgd.models.linear import with_intercept
+from bayes_svgd.models.table_losses import Design
 
 _LEAST_INDICATOR_SD = 0.3
 
@@ -17,10 +22,14 @@ class Standardizer:
     factor: np.ndarray
 
     @classmethod
-    def fit(cls, values: np.ndarray) -> "Standardizer":
+    def fit(
+        cls, values: np.ndarray, weights: np.ndarray, as_they_are: Sequence[slice] = ()
+    ) -> "Standardizer":
+        shares = weights / weights.sum()
         with np.errstate(over="ignore", invalid="ignore"):
             offsets = values - values[0]  # exactly zero in a constant column
-            mean, sd = values[0] + offsets.mean(0), offsets.std(0)
+            offsets -= (shift := shares @ offsets)
+            mean, sd = values[0] + shift, np.sqrt(shares @ np.square(offsets, out=offsets))
         if not np.isfinite(sd).all():
             raise ValueError(
                 f"Values as large as {np.abs(values).max():.3g} overflow when squared. Rescale them."
@@ -29,12 +38,46 @@ class Standardizer:
         # A rare indicator has a tiny sd, and dividing by it would leave its coefficient almost no prior.
         is_indicator = ((values == 0) | (values == 1)).all(0)
         sd = np.where(is_indicator, np.maximum(sd, _LEAST_INDICATOR_SD), sd)
-        return cls(mean, np.divide(1, sd, out=np.zeros_like(sd), where=varies))
+        factor = np.divide(1, sd, out=np.zeros_like(sd), where=varies)
+        for columns in as_they_are:
+            mean[columns], factor[columns] = 0, 1
+        return cls(mean, factor)
 
     def __call__(self, values: np.ndarray) -> Tensor:
         scaled = np.subtract(values, self.mean, order="C")
         scaled *= self.factor
         return torch.from_numpy(scaled)
+
+
+class LinearCoordinates:
+    """Where a linear model is fitted: along `row_space`, but for `coded` runs of one-hot columns."""
+
+    def __init__(self, inputs: Tensor, weights: Tensor, coded: Sequence[slice]) -> None:
+        self.coded, self.level_counts = coded, [columns.stop - columns.start for columns in coded]
+        self.is_dense = torch.ones(inputs.shape[1], dtype=torch.bool)
+        for columns in coded:
+            self.is_dense[columns] = False
+        self.axes = row_space(inputs[:, self.is_dense] * weights.sqrt()[:, None])
+
+    def design(self, inputs: Tensor, targets: Tensor, weights: Tensor, dtype: torch.dtype) -> Design:
+        dense = with_intercept((inputs[:, self.is_dense] if self.coded else inputs) @ self.axes, dtype)
+        codes, width = torch.empty(len(self.coded), len(inputs), dtype=torch.long), dense.shape[1]
+        for row, columns, count in zip(codes, self.coded, self.level_counts, strict=True):
+            row.copy_(inputs[:, columns].argmax(1) + width)
+            width += count
+        return Design(dense, codes, width, targets, weights.to(dtype))
+
+    def restore(self, found: Mapping[str, Tensor], model: Any) -> None:
+        """Give `model`, which has all the features, the particles `found` here."""
+        theta = found["theta"]
+        coefficients = theta[:, :-1].view(*model.bias.shape, -1)
+        model.weight[..., self.is_dense] = complete_weights(coefficients[..., :-1], theta[:, -1], self.axes)
+        if self.coded:
+            model.weight[..., ~self.is_dense] = found["levels"].view(*model.bias.shape, -1)
+        model.bias.copy_(coefficients[..., -1])
+        model.log_alpha.copy_(theta[:, -1])
+        for name, values in model.likelihood.named_parameters(prefix="likelihood"):
+            values.copy_(found[name])
 
 
 def row_space(inputs: Tensor) -> Tensor:
@@ -43,6 +86,8 @@ def row_space(inputs: Tensor) -> Tensor:
     Under an isotropic Gaussian prior the data inform the weights only along these axes, so a linear model
     can be fitted there with no approximation, in fewer and less correlated coordinates.
     """
+    if not inputs.shape[1]:
+        return inputs.new_zeros(0, 1)
     is_wide = inputs.shape[1] > inputs.shape[0]
     variances, axes = torch.linalg.eigh(inputs @ inputs.T if is_wide else inputs.T @ inputs)
     kept = variances > 1e-10 * variances[-1]

@@ -1,23 +1,26 @@
 """Carrying out a plan: SVGD in the training loop and then, for a linear model, the chains of `sample`."""
 
+import dataclasses
 import math
 import time
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import named_tensors
-from bayes_svgd.estimators.plan import FitPlan
+from bayes_svgd.estimators.plan import PAPERS, FitPlan
+from bayes_svgd.estimators.stopping import CutShort, Signals
 from bayes_svgd.inference.causes import FaultyPotentialError
+from bayes_svgd.inference.chains.bookmark import Bookmark
 from bayes_svgd.inference.chains.stage import ChainStage
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.first_stage import has_arrived
 from bayes_svgd.inference.monitor import Monitor
 from bayes_svgd.inference.representatives import stand_ins
 from bayes_svgd.kernels import RBF
+from bayes_svgd.models.collapsed_posterior import CollapsedPosterior
 from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.phases import PhasedBatches
@@ -32,64 +35,103 @@ _LEAST_SCORED_STEPS, _SCORE_RISE = 300, 0.1  # nats a row
 class Fit:
     """One run of a plan on `model`, whose particles it moves.
 
+    `model` is a `TablePosterior`, a `CollapsedPosterior`, or a network whose inputs, targets and weights (or None) are `data`.
+
     Attributes:
         sampler: the name of the sampler at work, which began at step `began`.
+        state: of SVGD; after `run`, its seconds include the chains'.
         parameters: after `run`, the model's parameters, with a row for each particle or draw.
         faults: why the chains did not converge, if they ran and did not.
     """
 
-    def __init__(self, plan: FitPlan, model: Any, inputs: Tensor, targets: Tensor, seed: int) -> None:
-        self.plan, self.model, self.data, self.seed = plan, model, (inputs, targets), seed
-        self.batches = PhasedBatches(inputs, targets, plan.batch_size, plan.minibatch_steps, seed)
+    def __init__(self, plan: FitPlan, model: Any, num_rows: int, seed: int, data: Any = None) -> None:
+        self.plan, self.model, self.num_rows, self.seed, self.data = plan, model, num_rows, seed, data
+        numbers = torch.arange(num_rows)
+        self.batches = PhasedBatches(numbers, numbers, plan.batch_size, plan.minibatch_steps, seed)
         self.levels: list[float] = []  # a linear model's median potential at each step on all rows
         self.scores: list[float] = []  # a network's training log-likelihood, halfway and at the end
         self.faults: str | None = None
         self.state = TrainState()
-        if plan.is_linear:
-            # WhitenedSVGD keeps part of its start's shape, and the prior's tails are heavy.
-            torch.nn.init.normal_(model.theta, 0, 0.1)
+        self._served = self.batches.state_dict()  # as of the last whole step
+        self._saving: Callback | None = None
+        self._signals = Signals()
+        self._chains: ChainStage | None = None
+        self._bookmark: Bookmark | None = None
+        self._svgd_steps: int | None = None  # of a checkpoint from the chains, whose step counts theirs too
         # Langevin steps are slow to find a network's features, so SVGD with Adam goes first.
         self._warms_up = plan.sampler == "noisy" and not plan.is_linear
         self._switch("svgd" if self._warms_up else plan.sampler)
 
     def run(self, checkpoint: Checkpoint | None, progress: bool) -> bool | None:
         """Returns whether the particles converged, or None if nothing says either way."""
-        resuming = checkpoint and checkpoint.resuming({"fit": self}, self.plan.steps)
-        with resuming or nullcontext((self.state, None)) as (self.state, saving):
-            self._callbacks, self._progress = [saving] if saving else [], progress
-            return self._run_linear() if self.plan.draws else self._run_without_chains()
+        self._progress = progress
+        stages = self._run_linear if self.plan.draws else self._run_without_chains
+        if checkpoint is None:
+            return stages()
+        parts = {"fit": self}
+        # Restoring a checkpoint sets torch's own generator, which a fit has no use for.
+        with torch.random.fork_rng(devices=[]), checkpoint.resuming(parts, self.plan.steps) as resumed:
+            self.state, self._saving = resumed
+            self.state.step = self._svgd_steps or self.state.step
+            self._signals.are_now_held()
+            try:
+                converged = stages()
+            except CutShort:
+                self._saving.action(self._reached())
+                raise
+            checkpoint.save(parts, self._reached())  # what the caller does next may be interrupted too
+        return converged
 
     def _run_linear(self) -> bool:
         d = sum(tensor[0].numel() for tensor in self.model.parameters())
         self._train(self.plan.steps, until=lambda: has_arrived(self.optimizer, self.levels, d))
-        self.parameters = self._centred(dict(self.model.state_dict()))
+        self.parameters = self.model.centred(self.model.state_dict())
         if not has_arrived(self.optimizer, self.levels, d):
             return False
-        started = time.perf_counter()
-        density = Density(lambda free: self._potential_at(free, *self.data), self.model.state_dict(), None)
-        with torch.no_grad(), Monitor(density, self._progress, self.sampler) as monitor:
+        self._svgd_steps = self.state.step
+        with self._signals.cutting_short():
+            self._run_chains()
+        return self.faults is None
 
-            def report(stage: str, x: Tensor) -> None:
-                monitor(stage, x)
-                for callback in self._callbacks:  # a checkpoint answers a signal here
-                    callback.action(self.state)
+    def _run_chains(self) -> None:
+        clock, density = time.perf_counter(), Density(self.model.at, self.model.state_dict(), None)
 
-            chains = ChainStage(density, self.plan.draws, self.seed, report)
-            try:
-                self.faults = chains.run(density.start, density.start)
-            except FaultyPotentialError as error:
-                self.faults = str(error).rstrip(".")
+        def report(stage: str, x: Tensor) -> None:
+            nonlocal clock
+            monitor(stage, x)
+            self.state.seconds += time.perf_counter() - clock
+            if self._saving:
+                self._saving.action(self._reached())
+            clock = time.perf_counter()
 
         def shown(rows: Tensor) -> dict[str, Tensor]:
-            return self._centred(named_tensors(density.constrain(rows)))
+            return self.model.centred(named_tensors(density.constrain(rows)))
 
-        if len(chains.record):
-            count = min(self.plan.kept_draws, max(chains.record.values.numel(), self.plan.num_particles))
-            if (rows := stand_ins(chains, density.start, count, shown)) is not None:
-                self.parameters = shown(rows)
-        self.state.seconds += time.perf_counter() - started
-        self.state.gradient_evaluations += density.evaluations
-        return self.faults is None
+        self._chains = chains = ChainStage(density, self.plan.draws, self.seed, report)
+        with torch.no_grad(), Monitor(density, self._progress, self.sampler) as monitor:
+            try:
+                if self._bookmark:
+                    self.faults = chains.resume(self._bookmark, density.start)
+                else:
+                    self.faults = chains.run(density.start, density.start)
+            except FaultyPotentialError as error:
+                self.faults = str(error).rstrip(".")
+            if len(chains.record):
+                count = min(self.plan.kept_draws, max(chains.record.values.numel(), self.plan.num_particles))
+                # Collapsed, each row gives one draw of the weights, and the particles would give too few.
+                particles = None if isinstance(self.model, CollapsedPosterior) else density.start
+                if (rows := stand_ins(chains, particles, count, shown)) is not None:
+                    self.parameters = shown(rows)
+        self.state.seconds += time.perf_counter() - clock
+
+    @property
+    def gradient_evaluations(self) -> int:
+        return self.state.gradient_evaluations + (self._chains.density.evaluations if self._chains else 0)
+
+    def _reached(self) -> TrainState:
+        """For a checkpoint, an iteration of the chains is one more step."""
+        iterations = self._chains.iterations if self._chains else 0
+        return dataclasses.replace(self.state, step=self.state.step + iterations)
 
     def _run_without_chains(self) -> bool | None:
         plan = self.plan
@@ -109,16 +151,20 @@ class Fit:
         else:
             self._train(plan.steps, until=lambda: getattr(self.optimizer, "converged", False))
             converged = getattr(self.optimizer, "converged", None)
-        self.parameters = dict(self.model.state_dict())
+        parameters = dict(self.model.state_dict())
+        self.parameters = self.model.centred(parameters) if plan.is_linear else parameters
         return converged
 
     def _train(self, last_step: int, look: Any = None, until: Callable[[], bool] = lambda: False) -> None:
+        callbacks = [Callback(look, {last_step})] if look else []
+        if self._saving:
+            callbacks += [Callback(self._note_batches, self._saving.when, often=True), self._saving]
         run_loop(
             self._potential,
             self.optimizer,
             self.batches,
             last_step,
-            callbacks=[Callback(look, {last_step}), *self._callbacks] if look else self._callbacks,
+            callbacks=callbacks,
             state=self.state,
             until=until,
             progress=self._progress,
@@ -127,8 +173,10 @@ class Fit:
     def _switch(self, sampler: str) -> None:
         self.sampler, self.began = sampler, self.state.step
         keywords: dict[str, Any] = {"seed": self.seed, "sync_seed": False}
-        if sampler in ("svgd", "gb") and not self.plan.is_linear:
+        if sampler in PAPERS and not self.plan.is_linear:
             keywords |= {"lr": _NETWORK_LR, "step_rule": "adam", "kernel": RBF("median_log")}
+        if sampler == "noisy" and self.plan.is_linear:
+            keywords["backend"] = "torch"  # these few steps would not repay loading the fused path
         if self.plan.lr is not None and sampler == self.plan.sampler:
             keywords["lr"] = self.plan.lr
         count = self.plan.num_particles
@@ -137,46 +185,54 @@ class Fit:
             sampler, self.model.parameters(), sources=sources, steps=self.plan.steps, **keywords
         )
 
-    def _potential(self, inputs: Tensor, targets: Tensor, particles: Any = None) -> Tensor:
-        if not self.plan.draws:
-            return self.model.potential(inputs, targets, particles)
-        values = self._potential_at(dict(self.model.named_parameters()), inputs, targets)
-        if len(inputs) == len(self.data[0]):
+    def _potential(self, rows: Tensor, _: Tensor, particles: Any = None) -> Tensor:
+        is_whole = len(rows) == self.num_rows
+        if not self.plan.is_linear:
+            inputs, targets, weights = (
+                part if part is None or is_whole else part[rows] for part in self.data
+            )
+            return self.model.potential(inputs, targets, particles, weights=weights)
+        with self._signals.cutting_short():
+            values = self.model.potential(None if is_whole else rows, particles)
+        if is_whole and self.plan.draws:
             self.levels.append(float(values.detach().median()))
         return values
 
-    def _potential_at(self, free: Any, inputs: Tensor, targets: Tensor) -> Tensor:
-        """A linear model's potential at parameters given in the coordinates that move."""
-        values = torch.func.functional_call(self.model, self._centred(free), inputs, {"targets": targets})
-        theta = free["theta"]
-        return values + (theta.shape[1] - 1) / 2 * theta[:, -1] if self.plan.non_centred else values
-
-    def _centred(self, free: dict[str, Tensor]) -> dict[str, Tensor]:
-        """(w, log alpha) from (w sqrt(alpha), log alpha), if the plan moves those."""
-        if not self.plan.non_centred:
-            return free
-        scaled, log_alpha = free["theta"][:, :-1], free["theta"][:, -1:]
-        return {**free, "theta": torch.cat([scaled * (-log_alpha / 2).exp(), log_alpha], 1)}
+    def _note_batches(self, state: TrainState) -> None:
+        self._served = self.batches.state_dict()
 
     def _look_at_score(self, state: TrainState) -> None:
-        rows = slice(None, None, math.ceil(len(self.data[0]) / _SCORED_ROWS))
-        self.scores.append(float(self.model.log_likelihood(*(part[rows] for part in self.data))))
+        rows = slice(None, None, math.ceil(self.num_rows / _SCORED_ROWS))
+        self.scores.append(float(self.model.log_likelihood(*(part[rows] for part in self.data[:2]))))
 
     def state_dict(self) -> dict[str, Any]:
+        bookmark = (self._chains and self._chains.bookmark) or self._bookmark
         return {
             "sampler": self.sampler,
             "began": self.began,
             "model": self.model.state_dict(),
             "optimizer": self.optimizer.state_dict(),
-            "batches": self.batches.state_dict(),
+            "batches": self._served,
             "settling": {"scores": self.scores, "levels": self.levels},
+            "svgd_steps": self._svgd_steps,
+            "chains": bookmark and bookmark.state_dict(),
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if isinstance(self.model, CollapsedPosterior) and "theta" in state["model"]:
+            self.model.start_from(state["model"])  # release 0.1.0 moved the weights too
+            return
         self.model.load_state_dict(state["model"])
         self._switch(state["sampler"])
         self.began = state["began"]
         self.optimizer.load_state_dict(state["optimizer"])
-        self.batches.load_state_dict(state["batches"])
-        # A checkpoint of release 0.1.0 has no levels, which a few more steps then supply.
+        # Release 0.1.0 kept no levels, which a few more steps supply. Nor did it merge a linear model's equal
+        # rows, so its batches may not fit; any others serve as well to approach the posterior.
         self.scores, self.levels = state["settling"]["scores"], state["settling"].get("levels", [])
+        try:
+            self.batches.load_state_dict(state["batches"])
+        except ValueError:
+            if "chains" in state or not self.plan.is_linear:
+                raise
+        self._served, self._svgd_steps = self.batches.state_dict(), state.get("svgd_steps")
+        self._bookmark = Bookmark.from_state(state.get("chains"))

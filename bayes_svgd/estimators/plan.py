@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-SAMPLERS = ("auto", "whitened", "noisy", "svgd", "gb")
+PAPERS = ("svgd", "gb")
+SAMPLERS = ("auto", "whitened", "noisy", *PAPERS)
 LARGEST_WHITENED = 400  # parameters; a step's cost grows with their cube
 _APPROACH_ROWS, _APPROACH_STEPS = 20_000, 60
 _NETWORK_ROWS = 256
@@ -35,20 +36,20 @@ class FitPlan:
     kept_draws: int = 0
 
 
-def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bool) -> FitPlan:
+def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters: bool) -> FitPlan:
     """Fill in what the estimator's parameters leave open, for `dimension` numbers a particle.
 
+    A gradient reads `rows` rows; None if it needs only their sums, which makes minibatches pointless.
     Where the prior matters, the weights' scale follows alpha and the posterior is a funnel.
     """
     sampler, asked = estimator.sampler, estimator.n_particles
+    batch_size = rows and estimator.batch_size
     if sampler == "auto":
         is_small = dimension <= LARGEST_WHITENED if asked is None else asked > dimension + 1
         sampler = "whitened" if is_small else "noisy"
-    if sampler in ("svgd", "gb"):
+    if sampler in PAPERS:
         steps = estimator.max_iter or 2000
-        return FitPlan(
-            sampler, asked or 100, steps, estimator.batch_size, steps, estimator.learning_rate, True
-        )
+        return FitPlan(sampler, asked or 100, steps, batch_size, steps, estimator.learning_rate, True)
 
     num_particles = asked or (
         max(200 if prior_matters else 100, 2 * dimension) if sampler == "whitened" else 100
@@ -58,12 +59,14 @@ def linear_plan(estimator: Any, dimension: int, num_data: int, prior_matters: bo
         sampler,
         num_particles,
         steps,
-        batch_size=estimator.batch_size or (_APPROACH_ROWS if num_data > 2 * _APPROACH_ROWS else None),
+        batch_size=batch_size or (_APPROACH_ROWS if (rows or 0) > 2 * _APPROACH_ROWS else None),
         minibatch_steps=min(_APPROACH_STEPS, steps // 2),
         lr=estimator.learning_rate,
         is_linear=True,
         non_centred=prior_matters,
-        draws=max(num_particles, _DRAWS if num_data * dimension < _CHEAP_GRADIENT else _COSTLY_DRAWS),
+        draws=max(
+            num_particles, _DRAWS if (rows or dimension) * dimension < _CHEAP_GRADIENT else _COSTLY_DRAWS
+        ),
         kept_draws=asked or max(num_particles, _KEPT_DRAWS),
     )
 

@@ -1,6 +1,8 @@
 """Bayesian linear regression, or a Bayesian network, as a scikit-learn regressor."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,23 @@ from torch import Tensor
 
 from bayes_svgd import models
 from bayes_svgd.estimators.base import SVGDEstimator
-from bayes_svgd.estimators.coordinates import Standardizer
+from bayes_svgd.estimators.inputs import Rows
+from bayes_svgd.estimators.target_families import (
+    COUNTS,
+    FAMILIES,
+    advice_for,
+    centre_and_scale,
+    check_possible,
+    is_possible,
+    support_of,
+)
+from bayes_svgd.models import families
+from bayes_svgd.models.table_losses import Design
+from bayes_svgd.tables.errors import either
 
 _SPARE_ROWS = 10  # beyond the coefficients, for least squares to say anything about the noise
 _LEAST_NOISE_VARIANCE = 1e-10
+_REVIEWED_ROWS, _RARELY = 200, 0.01
 
 
 class SVGDRegressor(RegressorMixin, SVGDEstimator):
@@ -24,72 +39,173 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     classifier's prior on w and gamma ~ Gamma(shape 1, rate 0.1 s^2). s^2 is the residual variance of least
     squares (1 if there are too few rows), so that the prior does not widen the intervals of precise data.
 
-    The parameters and fitted attributes are those of `SVGDClassifier`, without `classes_`.
+    Args:
+        family: how y is distributed. `"normal"`; `"lognormal"` for amounts above 0; `"student"` for outliers;
+            `"poisson"` for counts, or `"negative_binomial"` for counts that vary more. Predictions are always
+            in the units of y. Under `"lognormal"` and for counts, the coefficients are on the log scale.
+
+    The other parameters and the fitted attributes are those of `SVGDClassifier`, without those about classes.
     """
+
+    # For estimators that were stored before these existed. `_family` is the one that was fitted.
+    family = _family = "normal"
+    _support: str | None = None
+
+    def __init__(
+        self,
+        hidden_layer_sizes: int | Sequence[int] = (),
+        *,
+        family: str = "normal",
+        n_particles: int | None = None,
+        sampler: str = "auto",
+        max_iter: int | None = None,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        random_state: int | np.random.RandomState | None = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            hidden_layer_sizes,
+            n_particles=n_particles,
+            sampler=sampler,
+            max_iter=max_iter,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.family = family
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The predictive mean, `[rows]`; with `return_std` also the sd of a new target, noise included."""
-        inputs = self._inputs(X)
-        means, variances = [], []
-        for block in inputs.split(1024):  # not model_.predict, which would also search for quantiles
-            outputs = self.model_(block).flatten(1)
-            means.append(outputs.mean(0))
-            variances.append(outputs.var(0, correction=0))
-        mean = self._in_units(torch.cat(means))
-        if not return_std:
-            return mean
-        noise = (-self.model_.likelihood.precision.log_value).exp().mean()
-        return mean, (torch.cat(variances) + noise).sqrt().numpy() * self._target_sd
+        inputs, means, variances = self._inputs(X), [], []
+        if self._family in ("normal", "student") and not (self._widths or return_std):
+            outputs = inputs @ self.model_.weight.mean(0) + self.model_.bias.mean()
+            return outputs.numpy() * self._target_sd + self._target_mean
+        for block in inputs.split(256):  # not model_.predict, which would also search for quantiles
+            mean, variance = self._moments(self.model_(block).flatten(1))
+            means.append(mean.mean(0))
+            if return_std:
+                variances.append(variance.mean(0) + families.spread(mean))
+        mean = torch.cat(means).numpy()
+        return (mean, torch.cat(variances).sqrt().numpy()) if return_std else mean
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """Lower and upper ends of the central interval for a new target, `[rows]` each."""
-        inputs = self._inputs(X)
-        prediction = self.model_.predict(inputs, level=level)
-        return self._in_units(prediction.lower), self._in_units(prediction.upper)
+        """Lower and upper ends of the central interval for a new target, `[rows]` each.
+
+        For counts both ends are whole and belong to it, so it holds at least `level`.
+        """
+        lower, upper = self._interval(self._inputs(X), level)
+        self._warn_if_negative(lower, stacklevel=3)
+        return lower, upper
 
     def predict_cdf(self, X: Any, y: Any) -> np.ndarray:
-        """The predictive probability of a target at most `y`, `[rows]`; uniform for a calibrated model."""
+        """The predictive probability of a target at most `y`, `[rows]`.
+
+        It is uniform for a calibrated model, unless the targets are counts.
+        """
         inputs = self._inputs(X)
         return self.model_.predict_cdf(inputs, self._targets(y)).flatten().numpy()
 
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
-        """Log predictive density of each row's target, in the units of y, `[rows]`."""
-        return super().log_likelihood(X, y) - math.log(self._target_sd)
+        """Log predictive density of each row's target in the units of y, or a count's log probability."""
+        possible = is_possible(self._family, values := _as_numbers(y))
+        values = np.where(possible, values, 1)
+        stretch = math.log(self._target_sd) + (np.log(values) if self._family == "lognormal" else 0)
+        return np.where(possible, super().log_likelihood(X, values) - stretch, -math.inf)
 
     @property
     def coef_(self) -> np.ndarray:
-        """Posterior mean weights in the user's units, `[features]`."""
-        return self._coefficient_draws()[0].mean(0)
+        """Posterior mean weights in the user's units, `[features]`, for `coef_names_`."""
+        return self._mean_weights()
 
     @property
     def intercept_(self) -> float:
         return float(self._coefficient_draws()[1].mean())
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family in ("lognormal", *COUNTS)
+        return tags
+
     def _coefficient_draws(self) -> tuple[np.ndarray, np.ndarray]:
         weights, intercepts = super()._coefficient_draws()
         return weights * self._target_sd, intercepts * self._target_sd + self._target_mean
 
-    def _in_units(self, values: Tensor) -> np.ndarray:
-        return values.flatten().numpy() * self._target_sd + self._target_mean
+    def _moments(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Each particle's mean and variance of y."""
+        likelihood = self.model_.likelihood
+        if isinstance(likelihood, models.GaussianLikelihood):  # as release 0.1.0 pickled it, it is no Family
+            mean, variance = outputs, (-likelihood.precision.log(None, outputs)).exp()[:, None]
+        else:
+            mean, variance = likelihood.mean_and_variance(outputs, likelihood.own())
+        if self._family in COUNTS:
+            return mean, variance
+        mean, variance = mean * self._target_sd + self._target_mean, variance * self._target_sd**2
+        if self._family == "lognormal":
+            mean = (mean + variance / 2).exp()
+            return mean, mean.square() * variance.expm1()
+        return mean, variance
 
-    def _fit_targets(self, y: np.ndarray) -> Tensor:
-        scaling = Standardizer.fit(_as_numbers(y)[:, None])
-        self._target_mean, self._target_sd = float(scaling.mean[0]), 1 / float(scaling.factor[0] or 1)
+    def _interval(self, inputs: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
+        prediction = self.model_.predict(inputs, level=level)
+        ends = torch.stack([prediction.lower, prediction.upper]).flatten(1)
+        if self._family not in COUNTS:
+            ends = ends * self._target_sd + self._target_mean
+        lower, upper = (ends.exp() if self._family == "lognormal" else ends).numpy()
+        return lower, upper
+
+    def _review(self, inputs: Tensor, weights: np.ndarray) -> None:
+        super()._review(inputs, weights)
+        if self._support and self._family in ("normal", "student"):
+            lower, _ = self._interval(inputs[:: 1 + len(inputs) // _REVIEWED_ROWS], 0.9)
+            if np.mean(lower < 0) > _RARELY:
+                self._warn_if_negative(lower, stacklevel=5)
+
+    def _warn_if_negative(self, lower: np.ndarray, stacklevel: int) -> None:
+        if self._support and (lower < 0).any():
+            warnings.warn(
+                f"{either('The target', 'y')} is never negative in training, but the interval reaches below 0 "
+                f"for {max(np.mean(lower < 0), 0.01):.0%} of the rows. {advice_for(self._support)}",
+                stacklevel=stacklevel,
+            )
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.family not in FAMILIES:
+            raise ValueError(f"family must be one of {', '.join(FAMILIES)}; got {self.family!r}.")
+
+    def _weighed(self, rows: Rows) -> Rows:
+        rows = rows._replace(targets=_as_numbers(rows.targets)).that_count()
+        check_possible(self.family, rows.targets)
+        return rows
+
+    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
+        self._family, self._support, self._noise_variance = self.family, support_of(y), 1.0
+        self._target_mean, self._target_sd = centre_and_scale(self.family, y, weights)
         return self._targets(y)
 
     def _targets(self, y: Any) -> Tensor:
-        return torch.from_numpy((_as_numbers(y) - self._target_mean) / self._target_sd)
+        values = torch.tensor(_as_numbers(y))
+        if self._family in COUNTS:
+            return values
+        values = values.clamp_min(0).log() if self._family == "lognormal" else values
+        return (values - self._target_mean) / self._target_sd
 
-    def _adapt_prior(self, inputs: Tensor, targets: Tensor) -> None:
-        self._noise_variance = 1.0
-        spare_rows = inputs.shape[0] - inputs.shape[1] - 1
-        if not self._widths and spare_rows >= _SPARE_ROWS:
-            weights = torch.linalg.pinv(inputs.T @ inputs, hermitian=True) @ (inputs.T @ targets)
-            variance = float((targets - inputs @ weights).square().sum()) / spare_rows
+    def _adapt_prior(self, design: Design, num_features: int) -> float:
+        if self._family in COUNTS:
+            mean = math.exp(self._target_mean)
+            return mean if self._family == "poisson" else mean / (1 + mean / 3)
+        spare_rows = float(design.weights.sum()) - num_features - 1
+        if self._family != "student" and spare_rows >= _SPARE_ROWS:
+            variance = float(design.least_squares[1].square() @ design.weights) / spare_rows
             self._noise_variance = max(variance, _LEAST_NOISE_VARIANCE)
+        return 1 / self._noise_variance
 
-    def _prior_matters(self, num_data: int, dimension: int) -> bool:
-        return num_data < 50 * dimension and self._noise_variance > 0.5
+    def _prior_matters(self, num_data: float, dimension: int) -> bool:
+        if self._family in COUNTS:
+            return num_data * min(math.exp(self._target_mean), 5) < 10 * dimension
+        return num_data < (5 if self._family == "student" else 50) * dimension and self._noise_variance > 0.5
 
     def _num_outputs(self) -> int:
         return 1
@@ -100,7 +216,15 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         )
 
     def _likelihood(self) -> Any:
-        return models.GaussianLikelihood(rate=0.1 * self._noise_variance)
+        if self._family in COUNTS:
+            return (families.Poisson if self._family == "poisson" else families.NegativeBinomial)(
+                self._target_mean
+            )
+        return (
+            families.Student()
+            if self._family == "student"
+            else families.Normal(rate=0.1 * self._noise_variance)
+        )
 
 
 def _as_numbers(y: Any) -> np.ndarray:

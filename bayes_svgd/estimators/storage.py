@@ -1,5 +1,6 @@
 """A fitted estimator as tensors and plain values, which load without unpickling code."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 from bayes_svgd._core.archive import RunError, check_format
 from bayes_svgd.estimators.classifier import SVGDClassifier
 from bayes_svgd.estimators.coordinates import Standardizer
+from bayes_svgd.estimators.randomness import DrawingFrom
 from bayes_svgd.estimators.regressor import SVGDRegressor
 from bayes_svgd.tables.preprocessing import Preprocessor
 
 FORMAT = "bayes_svgd.estimator"
-VERSION = 1
+VERSION = 2
 
 # Stored name -> attribute, so that renaming an attribute does not change the format.
 _VALUES = {
@@ -24,13 +26,17 @@ _VALUES = {
     "steps": "n_iter_",
     "train_seconds": "train_seconds_",
     "gradient_evaluations": "gradient_evaluations_",
+    "encodes_arrays": "_encodes_arrays",
+    "importances": "_importances",
 }
+_SINCE_VERSION_2 = {"encodes_arrays": False, "importances": None, "family": "normal", "support": None}
 _KINDS: dict[str, tuple[Any, dict[str, str]]] = {
     "classifier": (SVGDClassifier, _VALUES),
     "regressor": (
         SVGDRegressor,
         _VALUES
-        | {"target_mean": "_target_mean", "target_sd": "_target_sd", "noise_variance": "_noise_variance"},
+        | {"target_mean": "_target_mean", "target_sd": "_target_sd", "noise_variance": "_noise_variance"}
+        | {"family": "_family", "support": "_support"},
     ),
 }
 
@@ -61,15 +67,16 @@ def from_state(state: Any) -> Any:
     try:
         kind, attributes = _KINDS[state["kind"]]
         estimator = kind(**state["parameters"])
+        values = (_SINCE_VERSION_2 if state["version"] == 1 else {}) | state["values"]
         for key, name in attributes.items():
-            setattr(estimator, name, state["values"][key])
+            setattr(estimator, name, values[key])
         if state["classes"] is not None:
             estimator.classes_ = np.array(state["classes"])
         if state["feature_names"] is not None:
             estimator.feature_names_in_ = np.array(state["feature_names"], dtype=object)
         estimator._preprocessor = state["preprocessing"] and Preprocessor.from_dict(state["preprocessing"])
         estimator._standardizer = Standardizer(state["mean"].numpy(), state["factor"].numpy())
-        with torch.random.fork_rng(devices=[]):
+        with DrawingFrom(torch.Generator()):
             model = estimator._new_model(len(state["mean"]), state["num_particles"], state["num_data"])
         model.load_state_dict(state["particles"])
     except (KeyError, TypeError, AttributeError, RuntimeError) as error:
@@ -81,6 +88,8 @@ def from_state(state: Any) -> Any:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
     return None if isinstance(value, np.random.RandomState) else value

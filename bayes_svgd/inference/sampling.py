@@ -1,5 +1,6 @@
 """`sample`: SVGD finds the posterior, Markov chains draw from it, and a warning says so if they could not."""
 
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -91,5 +92,14 @@ def sample(
                 interrupt.args = interrupt.args or ("the work so far is in this exception's .posterior",)
                 raise
     if problem:
-        warnings.warn(f"sample() did not converge: {problem}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"sample() did not converge: {problem}", _category(), stacklevel=2)
     return posterior
+
+
+def _category() -> type[Warning]:
+    """A filter on scikit-learn's class can exist only once that is loaded, which is too slow to do here."""
+    if "sklearn.exceptions" not in sys.modules:
+        return ConvergenceWarning
+    from bayes_svgd.inference import joint_warning
+
+    return joint_warning.ConvergenceWarning

@@ -1,6 +1,7 @@
 """What makes every sampler a real `torch.optim.Optimizer`."""
 
 import copy
+import inspect
 import warnings
 from typing import Any, ClassVar
 
@@ -239,7 +240,8 @@ class Sampler(LeanOptimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add tensors with the same dimension 0; they become further coordinates of each particle."""
-        super().add_param_group(param_group)
+        # Unwrapped, as torch's wrapper imports its compiler, which takes over a second.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
         try:
             checks.check_group_options(self.param_groups[-1])
             checks.check_particle_tensors(self._tensors())

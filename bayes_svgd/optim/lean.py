@@ -1,5 +1,6 @@
 """`torch.optim.Optimizer` without the overheads that would dwarf a small step."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -70,7 +71,7 @@ class LeanOptimizer(Optimizer):
             post_hook(self)
 
     def _save(self) -> dict[str, Any]:
-        return Optimizer.state_dict(self._without_hooks())
+        return inspect.unwrap(Optimizer.state_dict)(self._without_hooks())
 
     def _load(self, state_dict: dict[str, Any]) -> None:
         bare = self._without_hooks()

@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_svgd.tables import units
 from bayes_svgd.tables.cells import Cells
 from bayes_svgd.tables.errors import DataError, quoted
-from bayes_svgd.tables.labels import Written, known_keys
+from bayes_svgd.tables.labels import MERGED, Written, known_keys
 
 _LARGEST = 1e100  # squares and sums of squares stay finite
 
@@ -68,6 +68,11 @@ class Categorical:
     @property
     def feature_names(self) -> list[str]:
         return [f"{self.name} = {level}" for level in self.levels[not self.is_shrunk :]]
+
+    @property
+    def has_merged(self) -> bool:
+        """Whether `description` reports spellings that count as one."""
+        return MERGED in self.description
 
     def encode(self, cells: Cells, out: np.ndarray) -> "Remarks":
         """Fill `out`, which is `[rows, features]` and zero."""

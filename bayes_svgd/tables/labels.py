@@ -12,6 +12,7 @@ from bayes_svgd.tables.errors import either, listed
 _WHOLE_NUMBER = re.compile(r"[-+]?(0|[1-9]\d*)([.,]0+)?")
 _SHORT_WORDS = frozenset({"y", "n", "no", "on", "off", "ok", "ja", "nee", "non", "si", "sí", "да"})
 _MOST_NAMED = 5
+MERGED = "count as one"
 
 Written = dict[str, dict[str, str]]
 """For each key of `Cells.likenesses`, the texts that have it, and the key of each one's label."""
@@ -70,7 +71,7 @@ class Labels:
 
     def account(self) -> str:
         """Every merge, and what was kept apart, as clauses to add to a description."""
-        clauses = [f"; {listed(texts, len(texts))} count as one" for texts in self.merged]
+        clauses = [f"; {listed(texts, len(texts))} {MERGED}" for texts in self.merged]
         if self.merged and self.rule != "exact":
             clauses.append(
                 either(" (--labels exact keeps spellings apart)", " (the dtype 'category' would not)")

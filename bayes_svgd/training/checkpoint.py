@@ -61,7 +61,7 @@ class Checkpoint:
             is_stopping = bool(signals)
             is_late = is_alone and self.every is None and time.monotonic() - saved_at > LONGEST_GAP_SECONDS
             if is_stopping or is_late or (state.step % period == 0 and state.step != saved_step):
-                self._save(parts, state)
+                self.save(parts, state)
                 saved_at, saved_step = time.monotonic(), state.step
             if is_stopping:
                 raise KeyboardInterrupt
@@ -71,7 +71,7 @@ class Checkpoint:
         if signals:
             raise KeyboardInterrupt
 
-    def _save(self, parts: Mapping[str, Stateful], state: TrainState) -> None:
+    def save(self, parts: Mapping[str, Stateful], state: TrainState) -> None:
         shares = self.ranks.gather(
             {
                 "state": dataclasses.asdict(state),

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from run_helpers import snapshot, train, train_until_signal
 from scipy import stats
+from sklearn.linear_model import BayesianRidge
 from table_samples import HEADER, ROWS, as_csv, changed, sample_rows, save
 
 from bayes_svgd.cli import main
@@ -171,3 +172,83 @@ def test_a_version_1_run_still_predicts(tmp_path):
     found = predict(FIXTURES / "table_run_v1", save(tmp_path, [HEADER, *ROWS[:5]]))
     expected = pd.read_csv(FIXTURES / "table_run_v1_predictions.csv")
     pd.testing.assert_frame_equal(found[expected.columns[:-1]], expected.iloc[:, :-1], rtol=1e-6)
+
+
+def test_a_version_2_run_still_predicts(tmp_path):
+    found = predict(
+        FIXTURES / "table_run_v2", save(tmp_path, [["gene", "driven"], ["Aa", "120 km"], ["aa", "9 mi"]])
+    )
+    expected = pd.read_csv(FIXTURES / "table_run_v2_predictions.csv").fillna({"note": ""})
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The run began under")
+def test_a_run_that_release_0_1_0_left_unfinished_goes_on_by_its_own_rules(tmp_path, capsys):
+    out = shutil.copytree(FIXTURES / "interrupted_table_run_v1", tmp_path / "run")
+    assert train("--resume", "--out", out, "--data", out / "table.csv") == 0
+    assert "Resuming from step 5" in capsys.readouterr().out
+    table = pd.read_csv(out / "coefficients.csv", index_col="term")
+    assert table.index.tolist() == ["(intercept)", "x", "gene = bb"]  # Aa is AA, and `driven` is text
+    assert table.loc["x", "mean"] == pytest.approx(1, abs=0.1)
+
+
+def costs_and_visits(folder):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=500)
+    visits = generator.poisson(np.exp(x / 3))
+    frame = pd.DataFrame({"x": x, "cost": np.exp(3 + x + generator.normal(size=500)), "visits": visits})
+    return save(folder, frame.to_csv(index=False))
+
+
+def test_negative_bounds_name_the_family_that_mends_them(tmp_path, capsys):
+    data, out = costs_and_visits(tmp_path), tmp_path / "run"
+    flags = ["--data", data, "--target", "cost", "--out", out, "--overwrite"]
+    assert train(*flags) == 0
+    assert "try --family lognormal" in capsys.readouterr().err
+    assert predict(out, data)["lower"].min() < 0
+    assert capsys.readouterr().err.count("try --family lognormal") == 1
+    assert train(*flags, "--family", "lognormal") == 0
+    found = predict(out, data, "--keep", "cost")
+    assert "warning" not in capsys.readouterr().err
+    assert found["lower"].min() > 0
+    assert found["cost"].between(found["lower"], found["upper"]).mean() == pytest.approx(0.9, abs=0.04)
+
+
+def test_a_family_makes_small_counts_a_regression(tmp_path, capsys):
+    data, out = costs_and_visits(tmp_path), tmp_path / "run"
+    flags = ["--data", data, "--target", "visits", "--drop", "cost", "--out", out]
+    assert "--family lognormal needs numbers above 0" in refusal(
+        capsys, "train", *flags, "--family", "lognormal"
+    )
+    assert "for a regression" in refusal(
+        capsys, "train", *flags, "--family", "poisson", "--task", "classification"
+    )
+    assert train(*flags, "--family", "poisson") == 0
+    metrics, found = json.loads((out / "metrics.json").read_text()), predict(out, data, "--keep", "visits")
+    assert (metrics["family"], metrics["converged"]) == ("poisson", True)
+    assert 0.9 < metrics["test_coverage_90"] < 1.001 and found["lower"].min() == 0
+    assert pd.read_csv(out / "coefficients.csv")["mean"].tolist() == pytest.approx([0, 1 / 3], abs=0.12)
+
+
+def test_hundreds_of_shops_and_features_fit_as_well_as_bayesian_ridge(tmp_path):
+    generator = np.random.default_rng(0)
+    numbers, shops = generator.normal(size=(2000, 30)), generator.integers(300, size=2000)
+    y = numbers.sum(1) + generator.normal(0, 3, 300)[shops] + generator.normal(size=2000)
+    frame = pd.DataFrame(numbers).add_prefix("x").assign(shop=[f"s{shop}" for shop in shops], y=y)
+    data, out = save(tmp_path, frame[:1500].to_csv(index=False)), tmp_path / "run"
+    assert train("--data", data, "--target", "y", "--test-fraction", 0, "--out", out) == 0
+    found = predict(out, save(tmp_path, frame[1500:].to_csv(index=False), "new.csv"))
+    features = np.hstack([numbers, np.eye(300)[shops]])
+    ridge = BayesianRidge().fit(features[:1500], y[:1500]).predict(features[1500:])
+    assert np.std(found["prediction"] - y[1500:]) < 1.02 * np.std(ridge - y[1500:])
+
+
+def test_sigterm_while_the_results_are_written_costs_no_sampling(run, tmp_path, monkeypatch, capsys):
+    flags = ["--data", run.with_name("table.csv"), "--target", "bought", "--out", tmp_path]
+    with monkeypatch.context() as patch:
+        patch.setattr("bayes_svgd.diagnostics.plots.save", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert train(*flags) == 130
+    assert "--resume" in capsys.readouterr().err
+    monkeypatch.setattr("bayes_svgd.inference.chains.hamiltonian.Chains.glide", None)
+    assert train("--resume", "--out", tmp_path) == 0
+    assert (tmp_path / "coefficients.csv").read_bytes() == (run / "coefficients.csv").read_bytes()

@@ -1,6 +1,4 @@
-import copy
 import shutil
-import signal
 import warnings
 from pathlib import Path
 
@@ -13,15 +11,15 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
-from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from bayes_svgd import SVGDClassifier, SVGDRegressor
 from bayes_svgd._core.archive import RunError, load_archive, save_archive
 from bayes_svgd.estimators.storage import from_state, to_state
-from bayes_svgd.inference.chains.hamiltonian import Chains
 from bayes_svgd.training.checkpoint import Checkpoint
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.ConvergenceWarning", "ignore:y is never negative"
+)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -154,34 +152,9 @@ def test_a_version_1_estimator_loads_and_a_newer_or_damaged_one_does_not():
     state = load_archive(FIXTURES / "estimator_v1.pt")
     assert from_state(state).score(*shop()) > 0.98
     with pytest.raises(RunError, match="Upgrade"):
-        from_state(state | {"version": 2})
+        from_state(state | {"version": 3})
     with pytest.raises(RunError, match="damaged"):
         from_state(state | {"particles": {}})
-
-
-@pytest.mark.parametrize("sampler", ["whitened", "noisy"])
-def test_a_fit_interrupted_in_either_stage_stops_at_once_and_resumes_exactly(tmp_path, monkeypatch, sampler):
-    unbroken = SVGDRegressor(sampler=sampler, random_state=0)
-    broken = copy.deepcopy(unbroken)
-    assert unbroken.fit(*shop()).converged_
-    steps, glides, glide = [], [], Chains.glide
-
-    def interrupt(calls, at):
-        calls.append(None)
-        if len(calls) == at:
-            signal.raise_signal(signal.SIGTERM)
-
-    monkeypatch.setattr(Chains, "glide", lambda *arguments: interrupt(glides, 20) or glide(*arguments))
-    checkpoint = Checkpoint(tmp_path / "checkpoint.pt")
-    with register_optimizer_step_post_hook(lambda *_: interrupt(steps, 5)):
-        for reached in ((5, 0), (unbroken.n_iter_, 20)):
-            with pytest.raises(KeyboardInterrupt):
-                broken.fit(*shop(), checkpoint=checkpoint)
-            assert (len(steps), len(glides)) == reached
-        broken.fit(*shop(), checkpoint=checkpoint)
-    assert len(steps) == unbroken.n_iter_
-    assert broken.gradient_evaluations_ == unbroken.gradient_evaluations_
-    assert torch.equal(broken.model_.theta, unbroken.model_.theta)
 
 
 @pytest.mark.parametrize("stage", ["whitened", "noisy"])

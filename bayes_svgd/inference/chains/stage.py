@@ -1,6 +1,6 @@
 """From particles near a posterior to its draws: warm up, look for modes, draw until the verdict is good."""
 
-import itertools
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bayes_svgd._core.particles import in_double
 from bayes_svgd.inference.causes import FaultyPotentialError, check_gradient, check_in_range
+from bayes_svgd.inference.chains.bookmark import Bookmark, Drawing, Learning
 from bayes_svgd.inference.chains.hamiltonian import Chains
 from bayes_svgd.inference.chains.modes import MOST_MODES, Mode, find_modes
 from bayes_svgd.inference.chains.record import Record
@@ -30,6 +31,9 @@ REFIT_LENGTH, REFIT_GAIN = 100, 0.75
 class ChainStage:
     """One run of the chains. Whenever it is interrupted, `chains` and `draws()` hold what there is so far.
 
+    `bookmark` is then the latest place from which `resume` can go on: the end of a window of the warm-up, or
+    any iteration of the drawing.
+
     Args:
         wanted: the least number of draws to keep, and the effective number to aim at.
         report: called with the name of the phase and the chains' positions, after every iteration.
@@ -42,12 +46,24 @@ class ChainStage:
         self.generator = torch.Generator(in_double(density.start[:1]).device).manual_seed(seed)
         self.chains: Chains | None = None
         self.record = Record(0)
+        self.bookmark: Bookmark | None = None
         self.iterations, self._phase = 0, "warm-up"
 
     def run(self, particles: Tensor, starts: Tensor) -> str | None:
         """From `[n, d]` particles, with `starts` to look for further modes from. Returns what failed."""
-        *_, home = self._warm_up(in_double(particles))
-        return self._finish(home, starts)
+        return self._finish(self._learn(self._settle(in_double(particles)), 0), starts)
+
+    def resume(self, bookmark: Bookmark, starts: Tensor) -> str | None:
+        """End as the `run` that left this bookmark would have, given the same `starts`."""
+        self.bookmark, self.iterations, phase = bookmark, bookmark.iterations, bookmark.phase
+        self.chains = chains = Chains(self.density, bookmark.now.x, bookmark.atlas, self.generator)
+        chains.now, pace = bookmark.now, dataclasses.replace(bookmark.pace)
+        self.generator.set_state(bookmark.random_state)
+        self.density.evaluations, self.density.refusals = bookmark.evaluations, bookmark.refusals
+        if isinstance(phase, Drawing):
+            return self._draw(chains, pace, _copied(phase))
+        home = Mode(chains, pace, phase.window)
+        return self._finish(home if phase.done is None else self._learn(home, phase.done), starts)
 
     def go_on(self, draws: Tensor, starts: Tensor) -> str | None:
         """From `[chains, length, d]` earlier draws, which give the first chart if they suit this target."""
@@ -73,15 +89,39 @@ class ChainStage:
         """`[chains, length, d]` in the potential's dtype; None before the first is kept."""
         return self.record.x.to(self.density.start) if len(self.record) else None
 
-    def _warm_up(self, points: Tensor) -> Iterator[Mode]:
+    def _settle(self, points: Tensor) -> Mode:
         values, gradients = self.density.in_double(points)
         best = values.argsort()[: max(1, min(math.ceil(0.8 * len(points)), int(values.isfinite().sum())))]
         chains = self._new_chains(points[best], Chart(fit_metric(points[best], gradients[best])))
         pace, window = settle(chains, self._tick)
         if chains is self.chains:
             check_gradient(self.density, chains.now.x, chains.now.values)
-        for latest in itertools.chain([window], learn_chart(chains, pace, window, self._tick)):
-            yield Mode(chains, pace, latest)
+        return Mode(chains, pace, window)
+
+    def _warm_up(self, points: Tensor) -> Iterator[Mode]:
+        yield (mode := self._settle(points))
+        for window in learn_chart(mode.chains, mode.pace, mode.window, self._tick):
+            yield Mode(mode.chains, mode.pace, window)
+
+    def _learn(self, home: Mode, done: int) -> Mode:
+        """The rest of the first warm-up, after `done` windows."""
+        chains, pace, window = home.chains, home.pace, home.window
+        self.bookmark = pending = self._mark(chains, pace, Learning(window, done))
+
+        def tick(chains: Chains) -> None:
+            self.bookmark = pending  # only now is it known that another window follows
+            self._tick(chains)
+
+        for number, window in enumerate(learn_chart(chains, pace, home.window, tick, done), done + 1):
+            pending = self._mark(chains, pace, Learning(window, number))
+        self.bookmark = self._mark(chains, pace, Learning(window, None))
+        return Mode(chains, pace, window)
+
+    def _mark(self, chains: Chains, pace: Pace, phase: Learning | Drawing) -> Bookmark:
+        counts = self.iterations, self.density.evaluations, self.density.refusals
+        return Bookmark(
+            phase, chains.atlas, chains.now, dataclasses.replace(pace), self.generator.get_state(), *counts
+        )
 
     def _finish(self, home: Mode, starts: Tensor) -> str | None:
         self._phase = "modes"
@@ -94,31 +134,24 @@ class ChainStage:
                 self.density, x, Atlas([mode.chart for mode in modes]), self.generator
             )
         self._tune(chains, modes[0].pace, torch.cat([mode.window.x.flatten(0, 1) for mode in modes]))
-        faults = self._draw(chains, modes[0].pace, home.window.values.numel()).faults
-        if not are_all:
-            raise FaultyPotentialError(
-                f"there are more than {MOST_MODES} separate modes, too many to weigh. Remove the symmetry: "
-                "order the components of a mixture, or fix a sign."
-            )
-        return "; ".join(faults) or None
+        fitted_on = home.window.values.numel()
+        record = Record(self._schedule(fitted_on).capacity)
+        drawing = Drawing(record, FIRST_BLOCK, FIRST_BLOCK, self.density.evaluations, fitted_on, are_all)
+        return self._draw(chains, modes[0].pace, drawing)
 
-    def _draw(self, chains: Chains, pace: Pace, fitted_on: int) -> Verdict:
+    def _schedule(self, fitted_on: int) -> Schedule:
+        return Schedule(self.wanted, self.density.start.shape[1], self.density.budget, fitted_on)
+
+    def _draw(self, chains: Chains, pace: Pace, now: Drawing) -> str | None:
         """Draw in blocks. After each, stop, go on, or start anew with a better chart or shorter steps."""
-        schedule = Schedule(self.wanted, chains.now.x.shape[1], self.density.budget, fitted_on)
-        record, block = Record(schedule.capacity), FIRST_BLOCK
+        schedule = self._schedule(now.fitted_on)
         while True:
-            self._phase, before = "drawing", self.density.evaluations
-            for _ in range(block):
-                record.add(chains, pace.advance(chains))
-                if len(record) >= min(len(self.record), FIRST_BLOCK):
-                    self.record = record  # until now, an interruption was better served by the last one
-                self._tick(chains)
-            self.record, verdict = record, Verdict.of(record, self.density)
-            standing = Standing(
-                verdict, record, self.density.evaluations, (self.density.evaluations - before) / block
-            )
+            self._draw_block(chains, pace, now)
+            record, spent = now.record, self.density.evaluations
+            verdict = Verdict.of(record, self.density)
+            standing = Standing(verdict, record, spent, (spent - now.spent) / now.block)
             if schedule.is_done(standing):
-                return verdict
+                break
             is_spoilt = schedule.wants_refit(standing) and self._refit(chains, pace)
             if not is_spoilt and verdict.is_shaky:
                 pace.shorten(0.8 if verdict.is_stable else 0.6)
@@ -127,6 +160,26 @@ class ChainStage:
                 record, block = Record(schedule.capacity), schedule.after_restart(standing)
             else:
                 block = schedule.next_block(standing)
+            now = Drawing(
+                record, block, block, self.density.evaluations, schedule.fitted_on, now.has_all_modes
+            )
+        if not now.has_all_modes:
+            raise FaultyPotentialError(
+                f"there are more than {MOST_MODES} separate modes, too many to weigh. Remove the symmetry: "
+                "order the components of a mixture, or fix a sign."
+            )
+        return "; ".join(verdict.faults) or None
+
+    def _draw_block(self, chains: Chains, pace: Pace, now: Drawing) -> None:
+        self._phase = "drawing"
+        while now.left:
+            now.record.add(chains, pace.advance(chains))
+            now.left -= 1
+            if len(now.record) >= min(len(self.record), FIRST_BLOCK):
+                self.record = now.record  # until now, an interruption was better served by the last one
+            self._tick(chains)
+            self.bookmark = self._mark(chains, pace, _copied(now))
+        self.record = now.record
 
     def _refit(self, chains: Chains, pace: Pace) -> bool:
         if len(chains.atlas.charts) > 1:
@@ -153,3 +206,7 @@ class ChainStage:
         self.iterations += 1
         check_in_range(chains.now.x, self.density.start.dtype)
         self._report(self._phase, chains.now.x)
+
+
+def _copied(drawing: Drawing) -> Drawing:
+    return dataclasses.replace(drawing, record=dataclasses.replace(drawing.record))

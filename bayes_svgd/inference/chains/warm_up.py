@@ -75,9 +75,9 @@ def settle(chains: Chains, tick: Tick) -> tuple[Pace, Window]:
     return Pace(step, min(1.5 / step, 8)), window
 
 
-def learn_chart(chains: Chains, pace: Pace, window: Window, tick: Tick) -> Iterator[Window]:
+def learn_chart(chains: Chains, pace: Pace, window: Window, tick: Tick, done: int = 0) -> Iterator[Window]:
     """Sample and refit in ever longer windows, until the chains mix and a new chart is little better."""
-    for number, length in enumerate(WINDOWS):
+    for number, length in enumerate(WINDOWS[done:], done):
         window = Window.record(
             chains, length, Tuner(chains, pace, window.x.flatten(0, 1), LONGEST_WHILE_LEARNING).advance, tick
         )

@@ -1,0 +1,84 @@
+"""The forms in which rows and their weights arrive."""
+
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_array
+
+_HASHED_AT_ONCE = 1 << 20  # values
+
+
+class Rows(NamedTuple):
+    """`weights` says how many rows each stands for."""
+
+    features: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(*(part[rows] for part in self))
+
+    def that_count(self) -> "Rows":
+        return self if self.weights.all() else self.take(self.weights > 0)
+
+    def distinct(self) -> "Rows":
+        """Equal rows as one, in an order that their values decide.
+
+        So weights and repeats give the very same fit, and repeats cost nothing.
+        """
+        keys = _hashes(self.features) * np.uint64(3) + _hashes(self.targets[:, None].astype(np.float64))
+        order = keys.argsort(kind="stable")
+        places = np.flatnonzero(np.diff(keys[order]) == 0)
+        earlier, later = self.take(order[places]), self.take(order[places + 1])
+        is_first = np.ones(len(order), dtype=bool)
+        is_first[places + 1] = (earlier.features != later.features).any(1) | (
+            earlier.targets != later.targets
+        )
+        weights = np.add.reduceat(self.weights[order], np.flatnonzero(is_first))
+        return self.take(order[is_first])._replace(weights=weights)
+
+
+def _hashes(values: np.ndarray) -> np.ndarray:
+    factors = np.random.PCG64(values.shape[1]).random_raw(values.shape[1]) | np.uint64(1)
+    blocks = np.array_split(values.view(np.uint64), 1 + values.size // _HASHED_AT_ONCE)
+    return np.concatenate([(bits ^ bits >> np.uint64(32)) @ factors for bits in blocks])
+
+
+def as_pandas(X: Any) -> Any:
+    """A polars frame as a pandas one, without pyarrow. Anything else as it is."""
+    polars = sys.modules.get("polars")
+    if polars is None or not isinstance(X, polars.DataFrame):
+        return X
+    declared = [name for name, dtype in X.schema.items() if dtype in (polars.Categorical, polars.Enum)]
+    frame = pd.DataFrame({column.name: column.to_numpy() for column in X.iter_columns()})
+    return frame.astype(dict.fromkeys(declared, "category"))
+
+
+def has_text(X: Any) -> bool:
+    return isinstance(X, pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, X.dtypes))
+
+
+def checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray:
+    if sample_weight is None:
+        return np.ones(num_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(num_rows, sample_weight)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
+    if weights.shape != (num_rows,):
+        raise ValueError(f"sample_weight needs one number for each of {num_rows} rows, got {weights.shape}.")
+    if (weights < 0).any():
+        raise ValueError(
+            f"Negative values in sample_weight, such as {weights.min():g}: a weight counts rows."
+        )
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row. At least one weight must be above zero.")
+    if weights.sum() < 1.5 < np.count_nonzero(weights):
+        warnings.warn(
+            f"sample_weight adds up to {weights.sum():.3g}, so the posterior is as wide as if there were that "
+            "many rows. For weights that only compare the rows, divide them by their mean.",
+            stacklevel=5,
+        )
+    return weights
