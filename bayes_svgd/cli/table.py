@@ -55,8 +55,8 @@ def run(config: TableConfig, folder: "RunFolder") -> None:
     from bayes_svgd.cli.table_fit import fit_estimator
     from bayes_svgd.cli.table_results import write_results
 
+    estimator = fit_estimator(config, examples, folder)
     with _stopping_in_order():
-        estimator = fit_estimator(config, examples, folder)
         folder.write_json(PREPROCESSING, examples.schema.to_dict())
         left_out = "".join(f"{place}: {cause}\n" for place, cause in examples.left_out.items())
         folder.write_text("report.txt", report + "\n" + (left_out and f"Every row left out:\n{left_out}"))

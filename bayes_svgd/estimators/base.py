@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import torch
-from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state, check_scalar
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from bayes_svgd.estimators.coordinates import LinearCoordinates, Standardizer
+from bayes_svgd.estimators.encoding import EncodingEstimator
 from bayes_svgd.estimators.fitting import Fit
-from bayes_svgd.estimators.inputs import Rows, as_pandas, checked_weights, has_text
+from bayes_svgd.estimators.inputs import Rows, as_pandas
 from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_plan
 from bayes_svgd.estimators.randomness import DrawingFrom
 from bayes_svgd.inference.joint_warning import ConvergenceWarning
@@ -26,24 +25,19 @@ from bayes_svgd.models.collapsed_posterior import CollapsedPosterior, is_worth_c
 from bayes_svgd.models.families import Normal
 from bayes_svgd.models.table_losses import Design
 from bayes_svgd.models.table_posterior import TablePosterior
-from bayes_svgd.tables.columns import Categorical, LeftOut
-from bayes_svgd.tables.errors import counted, either, listed
-from bayes_svgd.tables.preprocessing import Preprocessor
+from bayes_svgd.tables.errors import either, listed
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.threads import torch_threads
 
 _SMALL_STEP = 1e8  # multiply-adds
 _LIGHT_ROWS = 10  # the mean weight up to which float32 can sum a block of rows
 _SAMPLED_ROWS = 20_000
-_ARRAY_CHECKS = {"accept_sparse": "csr", "dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
-class SVGDEstimator(BaseEstimator):
+class SVGDEstimator(EncodingEstimator):
     """Base of `SVGDClassifier` and `SVGDRegressor`, which document the parameters."""
 
-    # For estimators that were stored before these existed.
-    _encodes_arrays = False
-    _importances: Any = None
+    _importances: Any = None  # for estimators that were stored before it existed
 
     def __init__(
         self,
@@ -297,67 +291,6 @@ class SVGDEstimator(BaseEstimator):
                 self.learning_rate, "learning_rate", numbers.Real, min_val=0, include_boundaries="neither"
             )
 
-    def _fit_input(self, X: Any, y: Any, sample_weight: Any) -> Rows:
-        self._preprocessor, self._encodes_arrays = None, not isinstance(X, pd.DataFrame)
-        frame = X
-        if not has_text(X):
-            features, y = validate_data(self, X, y, ensure_min_samples=2, **_ARRAY_CHECKS)
-            features = _dense(features)
-            if not np.isnan(features).any():
-                return Rows(features, y, checked_weights(sample_weight, len(y)))
-            frame = _as_frame(features) if self._encodes_arrays else X
-        weights = checked_weights(sample_weight, len(frame))
-        # As without text columns, a column of numbers is a feature even if it looks like an identifier.
-        numeric = {str(name): "numeric" for name in frame.select_dtypes("number")}
-        self._preprocessor = fitted = Preprocessor.fit(
-            frame,
-            kinds=numeric,
-            rows=np.flatnonzero(weights),
-            weights=None if sample_weight is None else weights[weights > 0],
-        )
-        features, y = validate_data(self, fitted.encode(frame).features, y, ensure_min_samples=2)
-        validate_data(self, frame.to_numpy() if self._encodes_arrays else X, skip_check_array=True)
-        if left_out := [f"{c.name!r} is {c.description}." for c in fitted.columns if isinstance(c, LeftOut)]:
-            warnings.warn(f"Left out {counted(len(left_out), 'column')}. {' '.join(left_out)}", stacklevel=4)
-        for column in fitted.used:
-            if isinstance(column, Categorical) and column.has_merged:
-                warnings.warn(f"{column.name!r} has {column.description}.", stacklevel=4)
-        return Rows(features, y, weights)
-
-    def _inputs(self, X: Any) -> Tensor:
-        check_is_fitted(self)
-        X = as_pandas(X)
-        if self._preprocessor is None or self._encodes_arrays:
-            if has_text(X):  # a column of nothing but None has the dtype object
-                X = X.where(X.notna(), np.nan)
-            features = _dense(validate_data(self, X, reset=False, **_ARRAY_CHECKS))
-            if self._preprocessor is None:
-                return self._standardizer(self._without_holes(features))
-            X = _as_frame(features)
-        if not isinstance(X, pd.DataFrame):
-            raise TypeError(
-                f"The estimator was fitted on a DataFrame with categories or missing values, so X must be a "
-                f"DataFrame too; got {type(X).__name__}."
-            )
-        return self._standardizer(self._preprocessor.transform(X))
-
-    def _without_holes(self, features: np.ndarray) -> np.ndarray:
-        holes = np.isnan(features)
-        if not holes.any():
-            return features
-        warnings.warn(
-            f"Values of {listed(np.array(self._feature_names())[holes.any(0)])} are missing in "
-            f"{counted(int(holes.any(1).sum()), 'row')}, as none were in training. The training mean stands in "
-            "for them, and the intervals do not widen for that.",
-            stacklevel=4,
-        )
-        return np.where(holes, self._standardizer.mean, features)
-
-    def _feature_names(self) -> list[str]:
-        if self._preprocessor is not None:
-            return list(self._preprocessor.feature_names)
-        return list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(self.n_features_in_)]))
-
     def _require_linear(self) -> None:
         check_is_fitted(self)
         if self._widths:
@@ -383,11 +316,3 @@ class SVGDEstimator(BaseEstimator):
         self._require_linear()
         weights = self.model_.weight.numpy() * self._standardizer.factor
         return weights, self.model_.bias.numpy() - weights @ self._standardizer.mean
-
-
-def _as_frame(features: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(features).add_prefix("x")
-
-
-def _dense(features: Any) -> np.ndarray:
-    return features.toarray() if scipy.sparse.issparse(features) else features

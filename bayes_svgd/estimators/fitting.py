@@ -171,7 +171,6 @@ class Fit:
         )
 
     def _switch(self, sampler: str) -> None:
-        self.sampler, self.began = sampler, self.state.step
         keywords: dict[str, Any] = {"seed": self.seed, "sync_seed": False}
         if sampler in PAPERS and not self.plan.is_linear:
             keywords |= {"lr": _NETWORK_LR, "step_rule": "adam", "kernel": RBF("median_log")}
@@ -181,9 +180,11 @@ class Fit:
             keywords["lr"] = self.plan.lr
         count = self.plan.num_particles
         sources = math.ceil(count / 4) if sampler == "gb" else min(count, 20)
-        self.optimizer = new_sampler(
-            sampler, self.model.parameters(), sources=sources, steps=self.plan.steps, **keywords
-        )
+        with self._signals.cutting_short():  # the first sampler on a machine compiles the fused path
+            optimizer = new_sampler(
+                sampler, self.model.parameters(), sources=sources, steps=self.plan.steps, **keywords
+            )
+        self.optimizer, self.sampler, self.began = optimizer, sampler, self.state.step
 
     def _potential(self, rows: Tensor, _: Tensor, particles: Any = None) -> Tensor:
         is_whole = len(rows) == self.num_rows

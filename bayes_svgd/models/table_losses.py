@@ -127,7 +127,8 @@ class StudentLoss(Loss):
     def __call__(self, coefficients: Tensor, own: Tensor, rows: Tensor | None) -> Tensor:
         sigma, nu = self.likelihood.scale_and_freedom(own)
         logs = self._summed(coefficients, 1 / (nu * sigma.square()), rows)
-        return (nu[:, 0] + 1) / 2 * logs - self.total_weight * self.likelihood.log_peak(own)[:, 0]
+        weight = self.total_weight if rows is None else self.design.weights[rows].mean() * len(self.design)
+        return (nu[:, 0] + 1) / 2 * logs - weight * self.likelihood.log_peak(own)[:, 0]
 
     def _block(self, outputs: Tensor, block: Design, shape: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         errors = outputs.sub_(block.targets)

@@ -186,7 +186,6 @@ def test_gross_outliers_do_not_move_a_student_fit():
     assert abs(slope["mean"] - 3) < 4 * slope["sd"] < 0.35
 
 
-@pytest.mark.filterwarnings("ignore::bayes_svgd.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("made_as", "advice"), [("lognormal", "lognormal"), ("poisson", "negative_binomial")]
 )
@@ -212,9 +211,8 @@ def test_a_target_that_the_family_cannot_give_is_refused(family, stray, message)
         bs.SVGDRegressor(family=family).fit([[0], [1], [2]], [1, 2, stray])
 
 
-@pytest.mark.filterwarnings("ignore::bayes_svgd.ConvergenceWarning")
 @pytest.mark.parametrize("family", ["lognormal", "poisson"])
 def test_an_impossible_new_target_has_no_probability(family):
-    estimator = bs.SVGDRegressor(family=family, max_iter=3).fit(*simulate(family, 50))
+    estimator = bs.SVGDRegressor(family=family, random_state=0).fit(*simulate(family, 50))
     assert np.isneginf(estimator.log_likelihood([[0], [0]], [-1, 2])).tolist() == [True, False]
     assert estimator.predict_cdf([[0]], [-1]) == 0

@@ -50,10 +50,9 @@ def test_class_weights_multiply_the_rows_weights():
     y, weights = np.where(y > 2, "rare", "usual"), 1 + np.arange(len(y)) % 2
     totals = {name: weights[y == name].sum() for name in ("rare", "usual")}
     factors = {name: weights.sum() / 2 / total for name, total in totals.items()}
-    expected = bs.SVGDClassifier(**QUICK).fit(frame, y, weights * np.vectorize(factors.get)(y))
+    expected = bs.SVGDClassifier(**QUICK).fit(frame[["signal"]], y, weights * np.vectorize(factors.get)(y))
     for class_weight in ("balanced", factors):
         found = bs.SVGDClassifier(class_weight=class_weight, **QUICK).fit(frame[["signal"]], y, weights)
-        expected.fit(frame[["signal"]], y, weights * np.vectorize(factors.get)(y))
         np.testing.assert_allclose(found.coef_, expected.coef_)
     with pytest.raises(ValueError, match="class_weight must be"):
         bs.SVGDClassifier(class_weight="even").fit(frame, y)
