@@ -69,6 +69,7 @@ def _download() -> tuple[np.ndarray, np.ndarray]:
             ) from error
         raise DataError(
             f"Could not download Covertype ({first_line(error)}). Get covtype.data.gz from "
-            f"https://archive.ics.uci.edu/dataset/31/covertype and pass it as {either('--data FILE', 'path=')}."
+            "https://archive.ics.uci.edu/dataset/31/covertype and pass it as "
+            + either("--data FILE.", "path=.")
         ) from error
     return features.astype(np.float32), cover_types

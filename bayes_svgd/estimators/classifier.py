@@ -28,8 +28,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     Args:
         hidden_layer_sizes: widths of ReLU layers; `()` is the linear model.
-        class_weight: multiplies `sample_weight`: a dict from classes to weights, or `"balanced"` to give every
-            class the same total. The probabilities are then those of the reweighted classes.
+        class_weight: multiplies `sample_weight`: a dict from classes to weights, or `"balanced"` to give
+            every class the same total. The probabilities are then those of the reweighted classes.
         n_particles: by default chosen from the number of parameters. A linear model whose particles
             disagree with its Markov chains keeps their draws instead: this many, or by default 1,000.
         sampler: `"whitened"`, `"noisy"`, or `"auto"` to choose between them; `"svgd"` and `"gb"` are the
@@ -41,9 +41,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
         verbose: show a progress bar.
 
     After `fit`: `classes_`, `coef_` with `coef_names_`, `intercept_`, `feature_importances_`, `model_` (the
-    particles, as a torch module on standardised columns),
-    `sampler_`, `converged_` (None if the sampler has no test), `n_iter_`, `train_seconds_` and
-    `gradient_evaluations_`.
+    particles, as a torch module on standardised columns), `sampler_`, `converged_` (None if the sampler has
+    no test), `n_iter_`, `train_seconds_` and `gradient_evaluations_`.
     """
 
     class_weight: Any = None  # for estimators that were stored before it existed

@@ -76,8 +76,8 @@ class EncodingEstimator(BaseEstimator):
             return features
         warnings.warn(
             f"Values of {listed(np.array(self._feature_names())[holes.any(0)])} are missing in "
-            f"{counted(int(holes.any(1).sum()), 'row')}, as none were in training. The training mean stands in "
-            "for them, and the intervals do not widen for that.",
+            f"{counted(int(holes.any(1).sum()), 'row')}, as none were in training. The training mean stands "
+            "in for them, and the intervals do not widen for that.",
             stacklevel=4,
         )
         return np.where(holes, self._standardizer.mean, features)

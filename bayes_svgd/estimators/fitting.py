@@ -35,7 +35,8 @@ _LEAST_SCORED_STEPS, _SCORE_RISE = 300, 0.1  # nats a row
 class Fit:
     """One run of a plan on `model`, whose particles it moves.
 
-    `model` is a `TablePosterior`, a `CollapsedPosterior`, or a network whose inputs, targets and weights (or None) are `data`.
+    `model` is a `TablePosterior`, a `CollapsedPosterior`, or a network whose inputs,
+    targets and weights (or None) are `data`.
 
     Attributes:
         sampler: the name of the sampler at work, which began at step `began`.

@@ -77,8 +77,8 @@ def checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray:
         raise ValueError("sample_weight is zero in every row. At least one weight must be above zero.")
     if weights.sum() < 1.5 < np.count_nonzero(weights):
         warnings.warn(
-            f"sample_weight adds up to {weights.sum():.3g}, so the posterior is as wide as if there were that "
-            "many rows. For weights that only compare the rows, divide them by their mean.",
+            f"sample_weight adds up to {weights.sum():.3g}, so the posterior is as wide as if there were "
+            "that many rows. For weights that only compare the rows, divide them by their mean.",
             stacklevel=5,
         )
     return weights

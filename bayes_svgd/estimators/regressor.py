@@ -87,8 +87,8 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
             means.append(mean.mean(0))
             if return_std:
                 variances.append(variance.mean(0) + families.spread(mean))
-        mean = torch.cat(means).numpy()
-        return (mean, torch.cat(variances).sqrt().numpy()) if return_std else mean
+        found = torch.cat(means).numpy()
+        return (found, torch.cat(variances).sqrt().numpy()) if return_std else found
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends of the central interval for a new target, `[rows]` each.
@@ -165,8 +165,8 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     def _warn_if_negative(self, lower: np.ndarray, stacklevel: int) -> None:
         if self._support and (lower < 0).any():
             warnings.warn(
-                f"{either('The target', 'y')} is never negative in training, but the interval reaches below 0 "
-                f"for {max(np.mean(lower < 0), 0.01):.0%} of the rows. {advice_for(self._support)}",
+                f"{either('The target', 'y')} is never negative in training, but the interval reaches below "
+                f"0 for {max(np.mean(lower < 0), 0.01):.0%} of the rows. {advice_for(self._support)}",
                 stacklevel=stacklevel,
             )
 

@@ -44,8 +44,8 @@ def advice_for(support: str) -> str:
     return {
         "counts": f"For counts, try {_named('negative_binomial')} or {_named('poisson')}.",
         "positive": f"For amounts above 0, try {_named('lognormal')}.",
-        "zero or more": f"Try {_named('lognormal')} on the rows above 0, with a classifier for which rows are "
-        f"0; or round to whole numbers and try {_named('negative_binomial')}.",
+        "zero or more": f"Try {_named('lognormal')} on the rows above 0, with a classifier for which rows "
+        f"are 0; or round to whole numbers and try {_named('negative_binomial')}.",
     }[support]
 
 

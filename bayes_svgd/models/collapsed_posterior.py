@@ -37,7 +37,7 @@ def is_worth_collapsing(sizes: Sequence[int]) -> bool:
 class CollapsedPosterior(nn.Module):
     """The posterior of `TablePosterior`, for a `Normal` likelihood and orthogonal dense features.
 
-    Given the noise's precision gamma and the priors' Lambda, the weights have the precision gamma X'X + Lambda.
+    Given the noise's precision gamma and the priors' Lambda, the weights' precision is gamma X'X + Lambda.
     Within the dense features, and within each column's levels, that is diagonal. So the largest of these
     blocks costs O(its size), and only the rest needs a Cholesky factor.
     """

@@ -84,7 +84,7 @@ class Family(Likelihood):
 class Normal(GaussianLikelihood, Family):
     """`GaussianLikelihood`, with quicker intervals. Its own number is the log precision."""
 
-    summarise = Family.summarise  # type: ignore[assignment]
+    summarise = Family.summarise
 
     def own(self, particles: Selection = None) -> Tensor:
         assert self.precision.log_value is not None

@@ -106,7 +106,7 @@ class Loss:
 
 
 class NormalLoss(Loss):
-    """From X'X and X'y, so its cost is free of the rows. Expanded about least squares, it keeps its digits."""
+    """From X'X and X'y, at a cost free of the rows. Expanded about least squares, it keeps its digits."""
 
     def __init__(self, design: Design, likelihood: Likelihood) -> None:
         super().__init__(design, likelihood)

@@ -59,7 +59,7 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> 
     """Between two values it takes their mean, as the median of repeated rows does."""
     order = values.argsort()
     totals = weights[order].cumsum()
-    places = [np.searchsorted(totals, share * totals[-1], side) for side in ("left", "right")]  # type: ignore[call-overload]
+    places = [np.searchsorted(totals, share * totals[-1], side) for side in ("left", "right")]
     return float(values[order[np.minimum(places, len(order) - 1)]].mean())
 
 

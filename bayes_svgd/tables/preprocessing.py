@@ -128,8 +128,8 @@ class Preprocessor:
         if remarks:
             row = min(remarks)
             warnings.warn(
-                f"Some cells of {counted(len(remarks), 'row')} are unlike the training data. Typical values stand "
-                f"in for those of no use. In row {frame.index[row]}, {remarks[row][0]}.",
+                f"Some cells of {counted(len(remarks), 'row')} are unlike the training data. Typical values "
+                f"stand in for those of no use. In row {frame.index[row]}, {remarks[row][0]}.",
                 stacklevel=2,
             )
         return features

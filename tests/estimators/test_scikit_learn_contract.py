@@ -151,6 +151,7 @@ def test_either_filter_catches_both_warnings(category):
 
 
 def test_a_fit_does_not_load_torchs_compiler():
-    code = "import sys, bayes_svgd as bs; bs.SVGDRegressor(max_iter=2).fit([[0], [1]], [-1, 1]); print(*sys.modules)"
+    fit = "bs.SVGDRegressor(max_iter=2).fit([[0], [1]], [-1, 1])"
+    code = f"import sys, bayes_svgd as bs; {fit}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout
     assert "torch._dynamo" not in loaded.split()

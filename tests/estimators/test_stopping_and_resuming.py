@@ -1,4 +1,4 @@
-"""A signal stops a fit inside the gradient that it arrives in, and every stage goes on from its checkpoint."""
+"""A signal stops a fit inside the gradient at hand, and every stage goes on from its checkpoint."""
 
 import shutil
 import signal

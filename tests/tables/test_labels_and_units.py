@@ -1,4 +1,4 @@
-"""Nothing misread: spellings of labels, units, durations, counts, and the cause given for a dropped column."""
+"""Nothing misread: spellings of labels, units, durations, counts, and why a column is dropped."""
 
 import json
 

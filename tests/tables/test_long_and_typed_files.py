@@ -97,7 +97,8 @@ def test_arff_and_stata_give_the_clean_values(tmp_path, content):
 
 
 def test_arff_may_be_sparse_and_hold_dates_gaps_and_declared_codes(tmp_path):
-    head = '@relation r\n@attribute x integer\n@attribute day date "yyyy-MM-dd"\n@attribute y {10,20,30}\n@data\n'
+    head = '@relation r\n@attribute x integer\n@attribute day date "yyyy-MM-dd"\n'
+    head += "@attribute y {10,20,30}\n@data\n"
     rows = "1.5,2020-01-01,20\n?,2020-01-01,30\n{1 2020-01-01}\n" * 2
     found = prepare_examples(read_table(save(tmp_path, head + rows)), "y", test_fraction=0)
     assert (found.schema.classes, found.targets[:3].tolist()) == (["10", "20", "30"], [1, 2, 0])

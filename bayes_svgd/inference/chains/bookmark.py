@@ -70,7 +70,7 @@ _KINDS = {
 
 def _plain(value: Any) -> Any:
     if type(value) in _KINDS.values():
-        names = value._fields if isinstance(value, tuple) else [f.name for f in dataclasses.fields(value)]
+        names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         return {
             "kind": type(value).__name__,
             "fields": {name: _plain(getattr(value, name)) for name in names},
