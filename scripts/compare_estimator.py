@@ -7,6 +7,7 @@ FOLDER holds pima-indians-diabetes.csv and heart_scale. Without it, only the set
 
 import json
 import sys
+import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ import pandas as pd
 from common.markdown import markdown
 from scipy import special
 from sklearn import datasets
+from sklearn.base import clone
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
@@ -195,19 +197,26 @@ def prediction_errors(estimator: Any, frame: pd.DataFrame, y: np.ndarray, refere
     return np.array([*abs(moments / sd).max(1), (ends / sd).max(), abs(nats).max()])
 
 
-def row_of(fits: list[Any], reference: Reference) -> list[str]:
+def fit_each_seed(estimator: Any, data: Any, seeds: int) -> tuple[list[Any], float]:
+    """The fits, and the mean processor time of one."""
+    started = time.process_time()
+    fits = [clone(estimator).set_params(random_state=seed).fit(*data) for seed in range(seeds)]
+    return fits, (time.process_time() - started) / seeds
+
+
+def row_of(fits: list[Any], seconds: float, reference: Reference) -> list[str]:
     mean_errors, ratios, widths = np.hstack([errors(fit, reference) for fit in fits])
     return [
         f"{mean_errors.max():.2f}",
         *(f"{values.min():.2f}-{values.max():.2f}" for values in (ratios, widths)),
         f"{sum(fit.converged_ for fit in fits)} of {len(fits)}",
-        f"{np.median([fit.train_seconds_ for fit in fits]):.1f}",
+        f"{seconds:.1f}",
     ]
 
 
 def main() -> None:
     settings = parse_config(Settings, description=__doc__)
-    stored, seeds = settings.reference, range(settings.seeds)
+    stored, seeds = settings.reference, settings.seeds
     references = json.loads(stored.read_text()) if stored and stored.exists() else {}
 
     def reference_for(name: str, compute: Any, *arguments: Any) -> Reference:
@@ -221,8 +230,8 @@ def main() -> None:
     rows = []
     for name in [*(["pima", "heart_scale"] if settings.tables else []), *CLASSIFICATIONS]:
         data = load(name, settings.tables)
-        fits = [bs.SVGDClassifier(random_state=seed).fit(*data) for seed in seeds]
-        rows.append([name, *row_of(fits, reference_for(name, nuts_table, *data))])
+        fits = fit_each_seed(bs.SVGDClassifier(), data, seeds)
+        rows.append([name, *row_of(*fits, reference_for(name, nuts_table, *data))])
     print(markdown(["data", *columns], rows), flush=True)
 
     warnings.filterwarnings("ignore", ".* is never negative")
@@ -231,10 +240,16 @@ def main() -> None:
         frame, y = load_regression(name)
         for family in families:
             reference = reference_for(f"{name} {family}", nuts_regression, frame, y, family)
-            models = [bs.SVGDRegressor(family=family, random_state=seed).fit(frame, y) for seed in seeds]
+            models, seconds = fit_each_seed(bs.SVGDRegressor(family=family), (frame, y), seeds)
             worst = np.max([prediction_errors(model, frame, y, reference) for model in models], 0)
             rows.append(
-                [name, family, *row_of(models, reference), f"{worst[:3].max():.2f}", f"{worst[3]:.2f}"]
+                [
+                    name,
+                    family,
+                    *row_of(models, seconds, reference),
+                    f"{worst[:3].max():.2f}",
+                    f"{worst[3]:.2f}",
+                ]
             )
     print(markdown(["data", "family", *columns, "worst prediction", "worst log-likelihood"], rows))
 

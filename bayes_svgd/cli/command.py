@@ -1,5 +1,7 @@
 """Choosing the subcommand."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -21,6 +23,10 @@ Add --help after train or predict for their flags."""
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv` (default: the process's) and return its exit status."""
+    if argv is None:
+        # Searching the libraries' objects for garbage, as they load and again at exit, takes over a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     return report_errors(lambda: _dispatch(sys.argv[1:] if argv is None else argv))
 
 

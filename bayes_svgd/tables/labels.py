@@ -54,8 +54,8 @@ class Labels:
             if not likeness and rule == "declared":  # NA may be North America
                 written[""] = {text: "" if text in absent else text for text in texts}
             elif likeness and len(texts) > 1 and (likeness in doubtful or rule in ("exact", "declared")):
-                written[likeness] = {text: text for text in texts}
-                kept_apart.append(texts)
+                written[likeness] = {text: text.removesuffix("." * (rule == "auto")) for text in texts}
+                kept_apart.append(list(dict.fromkeys(written[likeness].values())))
             else:
                 written[likeness] = dict.fromkeys(texts, likeness)
             for text, key in written[likeness].items():

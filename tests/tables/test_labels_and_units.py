@@ -52,6 +52,10 @@ def test_doubtful_spellings_are_kept_apart_and_reported(labels):
     assert distinct_rows(fit(labels * 5, rules=Rules("merge")), labels) < len(labels)
 
 
+def test_a_final_period_merges_even_where_case_does_not():
+    assert distinct_rows(fit(["AA", "AA.", "Aa"] * 5), ["AA", "AA.", "Aa"]) == 2
+
+
 def test_every_merge_is_reported_and_can_be_switched_off():
     pairs = [("Yes", "yes"), ("NO", "no"), ("New York", "new york"), ("Oslo", "Oslo."), ("1", "1.0")]
     labels = [*(text for pair in pairs for text in pair), "maybe", "unsure"]
