@@ -84,7 +84,12 @@ class Family(Likelihood):
 class Normal(GaussianLikelihood, Family):
     """`GaussianLikelihood`, with quicker intervals. Its own number is the log precision."""
 
-    summarise = Family.summarise
+    def summarise(
+        self, outputs: Tensor, level: float, particles: Selection = None, *, sd: Tensor | None = None
+    ) -> Prediction:
+        if sd is not None:
+            return super().summarise(outputs, level, particles, sd=sd)
+        return Family.summarise(self, outputs, level, particles)
 
     def own(self, particles: Selection = None) -> Tensor:
         assert self.precision.log_value is not None
