@@ -20,6 +20,7 @@ from bayes_svgd.cli.config import (
     to_yaml,
 )
 from bayes_svgd.cli.presets import DEMO, PresetConfig, build_preset_config
+from bayes_svgd.tables.errors import naming_flags
 from bayes_svgd.training.ranks import Ranks, join_ranks
 from bayes_svgd.training.run_folder import MANIFEST, Manifest, RunFolder, is_vacant, read_manifest
 from bayes_svgd.training.threads import torch_threads
@@ -34,6 +35,7 @@ SWITCHES = {
 }
 
 
+@naming_flags()
 def main(argv: Sequence[str], *, preset: str | None = None, prog: str = "bayes-svgd train") -> None:
     """Train the task that `argv` describes; `preset` fixes it, for a script."""
     if "-h" in argv or "--help" in argv:
@@ -94,6 +96,8 @@ def _plan(argv: Sequence[str], preset: str | None, prog: str, ranks: Ranks) -> t
     config = dataclasses.replace(config, out=config.out or _fresh_path(task))
     if earlier is not None:
         _check_unchanged(as_dict(_build(task, earlier.settings)), settings, config.out)
+        if task == TABLE and "labels" not in earlier.settings:
+            del settings["labels"]  # its absence marks a run that keeps the rules of release 0.1.0
         if earlier.finished:
             finished = RunFolder.open(config.out)
             for name in earlier.files:
