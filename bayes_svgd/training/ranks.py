@@ -45,7 +45,8 @@ class Ranks:
         backend = dist.Backend.default_device_backend_map.get(device.type, "gloo")
         if backend == "gloo" or not dist.is_backend_available(backend):
             return dist.group.WORLD
-        return dist.new_group(backend=backend)
+        group: Any = dist.new_group(backend=backend)
+        return group
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's `value`, in order, on the first rank; an empty list on the others."""
