@@ -34,6 +34,7 @@ def test_breast_cancer_matches_nuts():
 
 
 @pytest.mark.parametrize("name", ["synthetic_wide", "wine"])
+@pytest.mark.slow
 def test_wide_and_separable_data_keep_their_spread(name):
     """Only the prior bounds these weights, and its variance is infinite: so intervals count, and not sds."""
     estimator = SVGDClassifier(random_state=torch.initial_seed()).fit(*load(name, None))

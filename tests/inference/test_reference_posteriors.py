@@ -34,6 +34,7 @@ def test_posteriordb_references(data_dir, name, dtype):
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_hard_posteriors(data_dir, name):
     model = HARD[name](data_dir, Arrays(torch, torch.float64))
     table = model.table(sampled(model, dtype=torch.float64).draws)
@@ -116,6 +117,7 @@ def test_the_other_contestants_are_given_the_right_target(name, monkeypatch):
     assert rows["x"].mean().item() == pytest.approx(3, abs=0.6)  # 2 without the Jacobian
 
 
+@pytest.mark.slow
 def test_both_racers_reach_the_goal(data_dir, tmp_path):
     pytest.importorskip("numpyro")
     race_nuts.main(["--data", str(data_dir), "--out", str(tmp_path), "--targets", "gp_regr", "--seeds", "1"])
@@ -123,6 +125,7 @@ def test_both_racers_reach_the_goal(data_dir, tmp_path):
     assert [run["ess"][0] >= 400 for run in runs] == [True, True]
 
 
+@pytest.mark.slow
 def test_calibration_passes_right_fits_and_fails_shifted_ones(tmp_path, monkeypatch, capsys):
     def least_p_value(folder):
         calibrate.main(["--out", str(tmp_path / folder), "--replicates", "8"])

@@ -187,6 +187,7 @@ def test_on_a_funnel_the_particles_are_chosen_from_the_draws():
     assert_moments(posterior.particles[:, 0], 0, 3, 0.15)
 
 
+@pytest.mark.slow
 def test_a_funnel_that_no_coordinate_shows_is_not_called_converged():
     rotation = torch.linalg.qr(torch.randn(10, 10)).Q
     fails(
@@ -220,6 +221,7 @@ def test_noisy_particles_in_separate_modes_are_not_called_converged():
     fails("had not mixed", wells, torch.randn(20, 30), steps=700, verify=False)
 
 
+@pytest.mark.slow
 def test_too_few_noisy_particles_are_not_called_converged():
     fails("spread check of one coordinate is 0", gaussian, torch.randn(3, 8), verify=False)
 

@@ -142,6 +142,7 @@ def test_an_ode_has_its_closed_form_solution_and_gradient(solver):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_an_adjoint_solver_is_right_under_torch_compile():
     model, times = (
         regression(Decay(pytest.importorskip("torchdiffeq").odeint_adjoint), 3),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Chains
-from bayes_svgd.inference.chains.scouts import are_parted, descend, log_mass_near, promising_starts
+from bayes_svgd.inference.chains.scouts import are_parted, descend, log_mass_near, promising_starts, scattered
 from bayes_svgd.inference.chains.tuning import Pace
 from bayes_svgd.inference.chains.warm_up import MIXED, Window
 from bayes_svgd.inference.geometry.chart import Chart
@@ -96,11 +96,11 @@ def find_modes(
             weighings += 1
             if not weigh(int(members[0])) > weigh(int(values.argmin())) + NEGLIGIBLE_LOG_SHARE - d / 5:
                 continue
-        for found in warm_up(points[members]):
+        for found in warm_up(scattered(points[members], count, metric, 0.1, home.chains.generator)):
             if any(mode.holds(found) and found.holds(mode) for mode in modes):
                 false_alarms += 1
                 break
-            if modes and _is_negligible(found, modes[0]):
+            if modes and not is_at_rest[members[0]] and _is_negligible(found, modes[0]):
                 weighings += MOST_WEIGHINGS // 4
                 break
         else:
@@ -118,7 +118,7 @@ def find_modes(
 def _is_negligible(found: Mode, known: Mode) -> bool:
     """Judged early: chains that start down a funnel's neck would take very long to creep out of it."""
     margin = NEGLIGIBLE_LOG_SHARE - found.window.x.shape[2] / 3  # an early chart understates the room
-    return found.log_mass_bounds()[1] < min(known.log_mass_bounds()) + margin
+    return max(found.log_mass_bounds()) < min(known.log_mass_bounds()) + margin
 
 
 def _scout(home: Mode, metric: Metric, starts: Tensor, tick: Callable[[], object]) -> tuple[Tensor, ...]:

@@ -34,12 +34,18 @@ def promising_starts(density: Density, starts: Tensor, home: Metric, generator: 
     return points[homeward.masked_fill(values.isinf(), math.inf).argsort()[:CHOSEN]]
 
 
+def scattered(points: Tensor, count: int, metric: Metric, width: float, generator: torch.Generator) -> Tensor:
+    """`count` points about these. Scouts that have met in one point say nothing of the scales there."""
+    z = points.new_empty(count, points.shape[1]).normal_(generator=generator)
+    rows = torch.arange(count, device=points.device) * len(points) // count
+    return points[rows] + width * (metric.forward(z) - metric.centre)
+
+
 def log_mass_near(
     density: Density, point: Tensor, value: Tensor, metric: Metric, generator: torch.Generator
 ) -> float:
     """Laplace's approximation at a resting scout, up to a constant, from gradients about it."""
-    z = point.new_empty(min(2 * len(point) + 8, MOST_PROBES), len(point)).normal_(generator=generator)
-    probes = point + (metric.forward(z) - metric.centre) / 2
+    probes = scattered(point[None], min(2 * len(point) + 8, MOST_PROBES), metric, 0.5, generator)
     return float(fit_metric(probes, density.in_double(probes)[1]).log_volume - value)
 
 
