@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import torch
 from common.markdown import markdown
 from common.sweep import Run, Sweep
 from posteriors import data_folder, expand
@@ -85,6 +86,7 @@ def _alone(racer: str, name: str, folder: Path, seed: int) -> Run:
 
 
 def _take_one_core() -> None:
+    torch.set_num_threads(1)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 

@@ -22,7 +22,6 @@ WARM_UP, MOST_DRAWS = 1000, 20_000
 
 def race_sample(name: str, folder: Path, seed: int, compile: bool = False) -> Run:
     """The whole call counts, with its own tests, though it overshoots the goal."""
-    torch.set_num_threads(1)
     model = MODELS[name](folder, Arrays(torch, torch.float64))
     started = time.perf_counter()
     if compile:
@@ -52,13 +51,17 @@ def race_numpyro(name: str, folder: Path, seed: int) -> Run:
     block = jax.jit(lambda now: jax.lax.scan(advance, now, length=100)).lower(state).compile()
     compiling = time.perf_counter() - started
     draws: list[np.ndarray] = []
-    times, steps = [], []
+    times, steps, next_look = [], [], 100.0
     while len(draws) * 100 < WARM_UP + MOST_DRAWS:
         state, (x, taken) = block(state)
         draws.append(np.asarray(x))
         steps.append(int(taken.sum()))
         times.append(time.perf_counter() - started)
-        ess = _least_ess(np.concatenate(draws)[WARM_UP:]) if len(draws) * 100 > WARM_UP else 0.0
+        kept = len(draws) * 100 - WARM_UP
+        if kept < next_look and kept < MOST_DRAWS:
+            continue
+        ess = _least_ess(np.concatenate(draws)[WARM_UP:])
+        next_look = kept * min(2, 0.8 * GOAL / max(ess, 1))
         started += time.perf_counter() - started - times[-1]  # judging is off the peer's clock
         if ess >= GOAL:
             break
@@ -97,7 +100,9 @@ def race_nutpie(name: str, folder: Path, seed: int) -> Run:
         trace = nutpie.sample(compiled, draws=count, chains=1, seed=seed, progress_bar=False)
         seconds = time.perf_counter() - started
         x, steps = trace.posterior["x"].values[0], trace.sample_stats["n_steps"].values[0]
-        needed = next((k for k in range(100, count, 100) if _least_ess(x[:k]) >= GOAL), count)
+        needed = 100
+        while needed < count and (ess := _least_ess(x[:needed])) < GOAL:
+            needed = min(count, max(needed + 100, int(needed * min(2, 0.8 * GOAL / max(ess, 1)))))
         if (ess := _least_ess(x[:needed])) >= GOAL:
             break
     warming = trace.warmup_sample_stats["n_steps"].values.sum()
