@@ -112,7 +112,7 @@ def _named_by(function: types.FunctionType) -> Iterator[object]:
             continue
     names = () if _is_library(function.__module__) else _names_in(function.__code__)
     named += [function.__globals__.get(name) for name in names]
-    entered = set()
+    entered: set[types.ModuleType] = set()
     for value in named:
         yield value
         if isinstance(value, types.ModuleType) and value not in entered and not _is_library(value.__name__):
