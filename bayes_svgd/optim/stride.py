@@ -30,6 +30,7 @@ class Stride:
 
     Attributes:
         length: how many steps it is to take.
+        group_numbers: of each tensor's param group.
         positions, gradients: `[K, ...]` for each tensor. Each step gathers its sources into the first, and
             reads their gradients from the second.
     """
@@ -37,9 +38,10 @@ class Stride:
     def __init__(self, sampler: Any, tensors: Sequence[Tensor], plan: Any, length: int) -> None:
         self._sampler, self._tensors, self._plan, self.length = sampler, tensors, plan, length
         self._states = [sampler._rule_state(tensor) for tensor in tensors]
-        self._groups = [
-            next(g for g in sampler.param_groups if any(t is p for p in g["params"])) for t in tensors
-        ]
+        numbers = {
+            id(p): number for number, group in enumerate(sampler.param_groups) for p in group["params"]
+        }
+        self.group_numbers = [numbers[id(tensor)] for tensor in tensors]
         self.gradients = [t.new_empty(sampler._most_sources, *t.shape[1:]) for t in tensors]
         self.takes_all_rows = type(sampler._schedule) is AllRows
         self.positions = [
@@ -85,10 +87,8 @@ class Stride:
 
     def rates(self) -> list[float]:
         """Each tensor's present lr."""
-        return [checks.learning_rate(group["lr"]) for group in self._groups]
-
-    def group_numbers(self) -> list[int]:
-        return [next(i for i, g in enumerate(self._sampler.param_groups) if g is own) for own in self._groups]
+        groups = self._sampler.param_groups
+        return [checks.learning_rate(groups[number]["lr"]) for number in self.group_numbers]
 
     def set_rates(self, step: int, rates: Sequence[float]) -> None:
         self._steps.rates[step] = rates

@@ -62,6 +62,10 @@ class Objective:
     def is_compiled(self) -> bool:
         return self.compiled is not None and self.compiled.is_active and not self.is_hooked
 
+    @property
+    def is_fast(self) -> bool:
+        return self.is_native or self.is_compiled
+
     def native(self, slots: int) -> LinearGradient:
         if self.linear is None or self.linear.slots < slots or self.linear.dtype != self.tensors[0].dtype:
             self.linear = LinearGradient(self.target, slots)
@@ -73,11 +77,13 @@ class Objective:
         for tensor in tensors:  # zero_grad() without its profiler hooks, which a small step feels
             tensor.grad = None
         gradients: Outputs | None = None
-        if self.is_native or self.is_compiled:
-            positions = [tensor.detach()[slice(None) if rows is None else rows] for tensor in tensors]
-            count = len(positions[0])
-            if self.is_native:
-                gradients = self.native(count)(positions, batch) if count else None
+        if self.is_fast:
+            count = (
+                len(rows) if isinstance(rows, Tensor) else len(range(len(tensors[0]))[rows or slice(None)])
+            )
+            if count and self.is_native:
+                positions = [tensor.detach()[slice(None) if rows is None else rows] for tensor in tensors]
+                gradients = self.native(count)(positions, batch)
             elif count:
                 gradients = self._compiled_gradients(rows, count, batch)
         if gradients is None:

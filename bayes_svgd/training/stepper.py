@@ -53,13 +53,13 @@ class Stepper:
         self._length = 1
         if objective.is_native:
             objective.native(1)
-        if objective.is_native or objective.is_compiled:
+        if objective.is_fast:
             Stride.load_code(optimizer, objective.tensors)
 
     def advance(self, state: TrainState, most: int) -> None:
         """Take from one to `most` steps, and count them in `state`."""
         objective = self._objective
-        if self._moving and self._drawn is None and (objective.is_native or objective.is_compiled):
+        if self._moving and self._drawn is None and objective.is_fast:
             stride = Stride.of(self._optimizer, self._moving, min(most, self._length))
             if stride is not None and self._run(stride, state):
                 return
@@ -85,7 +85,7 @@ class Stepper:
         state.step += 1
         has_all = all(tensor.grad is not None for tensor in objective.tensors)
         self._moving = objective.tensors if has_all else []
-        if objective.is_native or objective.is_compiled:
+        if objective.is_fast:
             for tensor in objective.tensors:  # a stride sets none
                 tensor.grad = None
 
@@ -173,7 +173,7 @@ class Stepper:
         rates = np.array(
             [
                 [now, *(float(scheduler.base_lrs[group] * scheduler.lr_lambdas[group](e)) for e in epochs)]
-                for now, group in zip(stride.rates(), stride.group_numbers(), strict=True)
+                for now, group in zip(stride.rates(), stride.group_numbers, strict=True)
             ]
         ).T
         # An ordinary step explains an lr that is negative or not finite.
