@@ -17,6 +17,8 @@ from bayes_svgd.estimators.coordinates import LinearCoordinates, Standardizer
 from bayes_svgd.estimators.encoding import EncodingEstimator
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.inputs import Rows, as_pandas
+from bayes_svgd.estimators.linear_fit import LinearFit
+from bayes_svgd.estimators.network_fit import NetworkFit
 from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_plan, network_prior_sd
 from bayes_svgd.estimators.randomness import DrawingFrom
 from bayes_svgd.inference.joint_warning import ConvergenceWarning
@@ -215,9 +217,9 @@ class SVGDEstimator(EncodingEstimator):
                 if collapses
                 else TablePosterior(start, design, levels, information, plan.non_centred)
             )
-        found = self._run(
-            Fit(plan, posterior, len(design), seed), (rows or dimension) * dimension, checkpoint
-        )
+        fit = LinearFit(plan, posterior, len(design), seed)
+        self._run(fit, (rows or dimension) * dimension, checkpoint)
+        found = fit.parameters
         if collapses:
             with torch_threads(1):
                 found = posterior.with_weights(found, generator)
@@ -238,17 +240,16 @@ class SVGDEstimator(EncodingEstimator):
         if plan.sampler != "whitened":  # twice as fast, but whitening needs the digits
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         data = inputs, targets, None if (weights == 1).all() else weights
-        fit = Fit(plan, model.to(inputs.dtype), len(inputs), seed, data)
+        fit = NetworkFit(plan, model.to(inputs.dtype), data, seed)
         self._run(fit, min(len(inputs), plan.batch_size or len(inputs)) * dimension, checkpoint)
         model.double().requires_grad_(False).zero_grad()
         return model
 
-    def _run(self, fit: Fit, gradient_cost: int, checkpoint: Checkpoint | None) -> dict[str, Tensor]:
+    def _run(self, fit: Fit, gradient_cost: int, checkpoint: Checkpoint | None) -> None:
         with torch_threads(1 if fit.plan.num_particles * gradient_cost < _SMALL_STEP else None):
             self.converged_ = fit.run(checkpoint, self.verbose)
         self.sampler_, self.n_iter_, self._faults = fit.sampler, fit.state.step, fit.faults
         self.train_seconds_, self.gradient_evaluations_ = fit.state.seconds, fit.gradient_evaluations
-        return fit.parameters
 
     def _review(self, inputs: Tensor, weights: np.ndarray) -> None:
         """Keep, or warn of, what the fitted model shows on some training rows."""

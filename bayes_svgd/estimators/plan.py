@@ -32,7 +32,6 @@ class FitPlan:
     batch_size: int | None
     minibatch_steps: int
     lr: float | None
-    is_linear: bool
     non_centred: bool = False
     draws: int = 0
     kept_draws: int = 0
@@ -51,7 +50,7 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
         sampler = "whitened" if is_small else "noisy"
     if sampler in PAPERS:
         steps = estimator.max_iter or 2000
-        return FitPlan(sampler, asked or 100, steps, batch_size, steps, estimator.learning_rate, True)
+        return FitPlan(sampler, asked or 100, steps, batch_size, steps, estimator.learning_rate)
 
     num_particles = asked or (
         max(200 if prior_matters else 100, 2 * dimension) if sampler == "whitened" else 100
@@ -64,7 +63,6 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
         batch_size=batch_size or (_APPROACH_ROWS if (rows or 0) > 2 * _APPROACH_ROWS else None),
         minibatch_steps=min(_APPROACH_STEPS, steps // 2),
         lr=estimator.learning_rate,
-        is_linear=True,
         non_centred=prior_matters,
         draws=max(
             num_particles, _DRAWS if (rows or dimension) * dimension < _CHEAP_GRADIENT else _COSTLY_DRAWS
@@ -90,7 +88,6 @@ def network_plan(estimator: Any, dimension: int, rows: int) -> FitPlan:
         batch_size=estimator.batch_size or batch_size,
         minibatch_steps=steps,
         lr=estimator.learning_rate,
-        is_linear=False,
     )
 
 

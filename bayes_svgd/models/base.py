@@ -270,8 +270,7 @@ class ParticleModel(CollectingModule):
         model, index = self, as_index(particles)
         if index is not None and len(torch.empty(self.num_particles, 0, device=_device(index))[index]) == 0:
             raise ValueError(f"particles={particles} chooses none of {self.num_particles} particles.")
-        virtual = max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
-        if index is None and virtual:
+        if index is None and (virtual := self._virtual_rows):
             warnings.warn(
                 f"This prediction includes the {virtual} virtual particles of VPSVGD, which are no part of "
                 f"its posterior. Pass particles=slice({virtual}, None).",

@@ -14,6 +14,7 @@ from bayes_svgd.models.replica import replicate
 from bayes_svgd.models.snapshots import Snapshots
 
 Model = TypeVar("Model", bound="CollectingModule")
+MAX_BYTES = 2**28
 _SNAPSHOTS = "snapshots."  # their prefix in a state dict
 _REPLACING = threading.RLock()  # a predicting thread joins the snapshots while another may collect
 
@@ -24,7 +25,7 @@ class CollectingModule(nn.Module):
     num_particles: int
     _snapshots = Snapshots()
 
-    def collect(self, *, max_snapshots: int = 64, max_bytes: int = 2**28) -> None:
+    def collect(self, *, max_snapshots: int = 64, max_bytes: int = MAX_BYTES) -> None:
         """Take a snapshot of the particles. From now on, the predictions use all snapshots in their place.
 
         Call it after every step of a noisy sampler, once that has warmed up. When a limit is reached, every
@@ -46,13 +47,17 @@ class CollectingModule(nn.Module):
         """A model whose particles are copies of all snapshots, oldest first; None if there are none."""
         if not self._snapshots:
             return None
-        virtual = max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
-        return self._pooled(slice(virtual, None), copy=True)
+        return self._pooled(slice(self._virtual_rows, None), copy=True)
 
     def clear_collected(self) -> None:
         """Drop the snapshots, as you must before sampling another posterior with this model."""
         with _REPLACING:
             self._snapshots = Snapshots()
+
+    @property
+    def _virtual_rows(self) -> int:
+        """How many leading rows a VPSVGD has marked as no part of its posterior."""
+        return max(getattr(parameter, "virtual_rows", 0) for parameter in self.parameters())
 
     def _pooled(self: Model, particles: slice | Tensor | None, copy: bool = False) -> Model:
         present, snapshots = self._row_tensors(), self._joined_snapshots()
@@ -75,7 +80,8 @@ class CollectingModule(nn.Module):
         """Take back as the snapshots what a copy from `_pooled` has become."""
         shape = len(self._snapshots), self.num_particles
         whole = {name: rows.detach().unflatten(0, shape) for name, rows in pooled._row_tensors().items()}
-        self._snapshots = replace(self._snapshots, pieces=(whole,))
+        with _REPLACING:
+            self._snapshots = replace(self._snapshots, pieces=(whole,))
 
     def _holding(self: Model, tensors: Mapping[int, Tensor], count: int) -> Model:
         model = replicate(self, tensors)
@@ -104,5 +110,6 @@ class CollectingModule(nn.Module):
             )
             found.check_fit(self._row_tensors())
         if found or (self._snapshots and any(prefix + name in state_dict for name in self._row_tensors())):
-            self._snapshots = found
+            with _REPLACING:
+                self._snapshots = found
         super()._load_from_state_dict(state_dict, prefix, *arguments)

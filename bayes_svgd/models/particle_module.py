@@ -21,7 +21,8 @@ from bayes_svgd.models.layout import Layout, detached_results, fetch
 from bayes_svgd.models.likelihoods import Likelihood
 from bayes_svgd.models.observed import Observed, rows_of
 from bayes_svgd.models.originals import Originals
-from bayes_svgd.models.perceptron import native_blocks, native_potential
+from bayes_svgd.models.perceptron import native_blocks
+from bayes_svgd.models.perceptron.potential import NativePotential
 from bayes_svgd.models.priors import GaussianPrior, PriorLike, own_prior
 from bayes_svgd.models.replica import closures_over
 from bayes_svgd.models.runner import Runner, State, Task, count_particles
@@ -176,10 +177,9 @@ class ParticleModule(ParticleModel):
     def _potential(self, inputs: Any, observed: Observed, particles: slice | Tensor | None) -> Tensor:
         self._require_likelihood()
         scale = self._minibatch_scale(observed.targets)
-        if self._may_run_natively:
-            parameters = self._rows(self._layout.parameters, particles)
-            if (values := native_potential(self, parameters, inputs, observed, scale, particles)) is not None:
-                return values
+        native = NativePotential.of(self)
+        if native and (values := native.values(inputs, observed, scale, particles)) is not None:
+            return values
         return self._potential_by_torch(inputs, observed, scale, particles)
 
     @property

@@ -9,6 +9,7 @@ from torch import Tensor
 from bayes_svgd._core.compiling.function import CompiledFunction, Outputs
 from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.training.linear_gradient import LinearGradient, native_parameters
+from bayes_svgd.training.network_gradient import NetworkGradient
 
 SourceIndex = slice | Tensor | None
 
@@ -53,6 +54,7 @@ class Objective:
         self.tensors = [tensor for group in self._optimizer.param_groups for tensor in group["params"]]
         own = native_parameters(self.target)
         self.is_native = own is not None and list(map(id, own)) == list(map(id, self.tensors))
+        self._network = None if self.compiled else NetworkGradient.of(self.target, self.tensors)
         self.is_hooked = any(tensor._backward_hooks for tensor in self.tensors)
         if self.compiled:
             self.compiled.trained = self.tensors
@@ -77,13 +79,12 @@ class Objective:
         for tensor in tensors:  # zero_grad() without its profiler hooks, which a small step feels
             tensor.grad = None
         gradients: Outputs | None = None
-        if self.is_fast:
+        if self.is_fast or self._network:
             count = (
                 len(rows) if isinstance(rows, Tensor) else len(range(len(tensors[0]))[rows or slice(None)])
             )
-            if count and self.is_native:
-                positions = [tensor.detach()[slice(None) if rows is None else rows] for tensor in tensors]
-                gradients = self.native(count)(positions, batch)
+            if count and (native := self.native(count) if self.is_native else self._network):
+                gradients = native(tensors if _is_all(rows) else [t.detach()[rows] for t in tensors], batch)
             elif count:
                 gradients = self._compiled_gradients(rows, count, batch)
         if gradients is None:
@@ -94,7 +95,9 @@ class Objective:
             if gradient is not None and count < len(tensor):
                 gradient, compact = torch.zeros_like(tensor), gradient
                 gradient[rows] = compact[:count]
-            tensor.grad = gradient if gradient is None else gradient[: len(tensor)]
+            elif gradient is not None and len(gradient) > count:
+                gradient = gradient[:count]
+            tensor.grad = gradient
         return count
 
     def arguments(self, index: Tensor | None, positions: Sequence[Tensor], batch: Sequence[Any]) -> list[Any]:
@@ -104,7 +107,7 @@ class Objective:
     def _compiled_gradients(self, rows: SourceIndex, count: int, batch: Sequence[Any]) -> Outputs:
         assert self.compiled is not None
         index, positions = None, [tensor.detach() for tensor in self.tensors]
-        if rows is not None and not (isinstance(rows, slice) and rows == slice(None)):
+        if rows is not None and not _is_all(rows):
             first = positions[0]
             index = (
                 rows if isinstance(rows, Tensor) else torch.arange(rows.start, rows.stop, device=first.device)
@@ -147,6 +150,10 @@ class Objective:
         if isinstance(self.target, ParticleModel):
             return self.target.potential(batch[0], batch[1], rows, **known)
         return self.target(batch[0], rows, targets=batch[1], **known)
+
+
+def _is_all(rows: SourceIndex) -> bool:
+    return rows is None or (isinstance(rows, slice) and rows == slice(None))
 
 
 def _is_first_use(index: Tensor) -> Tensor:

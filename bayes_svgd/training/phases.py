@@ -18,10 +18,12 @@ class PhasedBatches:
         batch_size: int | None,
         minibatch_steps: int,
         seed: int,
+        row_weights: Tensor | None = None,
         **share: int,
     ) -> None:
-        self._minibatches = BatchLoader((inputs, targets), batch_size, seed, **share)
-        self._all_rows = BatchLoader((inputs, targets), None, seed, **share)
+        data = (inputs, targets) if row_weights is None else (inputs, targets, row_weights)
+        self._minibatches = BatchLoader(data, batch_size, seed, **share)
+        self._all_rows = BatchLoader(data, None, seed, **share)
         self._minibatch_steps = minibatch_steps
         self._served = 0
         self.weight = 1.0  # of this rank's part of the latest batch

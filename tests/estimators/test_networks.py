@@ -17,6 +17,7 @@ from bayes_svgd.estimators.agreement import disagreement
 from bayes_svgd.estimators.plan import network_plan, network_prior_sd
 from bayes_svgd.estimators.storage import from_state
 from bayes_svgd.training.checkpoint import Checkpoint
+from bayes_svgd.training.objective import Objective
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:y is never negative")
@@ -103,15 +104,15 @@ def test_a_fit_stopped_in_every_stage_ends_as_the_unbroken_one(tmp_path, monkeyp
     x, y = fan(40)
     estimator, checkpoint = bs.SVGDRegressor(3, max_iter=60, batch_size=10, random_state=0), tmp_path / "c.pt"
     unbroken = estimator.fit(x, y).predict_interval(x)
-    potential, calls = bs.ParticleModule.potential, []
+    backward, calls = Objective.backward, []
 
     def watched(*arguments, **keywords):
         calls.append(None)
         if len(calls) in (10, 30, 35, 50, 51):
             signal.raise_signal(signal.SIGTERM)
-        return potential(*arguments, **keywords)
+        return backward(*arguments, **keywords)
 
-    monkeypatch.setattr(bs.ParticleModule, "potential", watched)
+    monkeypatch.setattr(Objective, "backward", watched)
     for _ in range(5):
         with pytest.raises(KeyboardInterrupt):
             estimator.fit(x, y, checkpoint=Checkpoint(checkpoint))

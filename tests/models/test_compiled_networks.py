@@ -11,7 +11,7 @@ from torch.func import functional_call
 
 import bayes_svgd as bs
 from bayes_svgd.models import perceptron
-from bayes_svgd.models.perceptron import passes
+from bayes_svgd.models.perceptron import conditions, passes
 from bayes_svgd.models.row_noise import RowNoise
 
 LIKELIHOODS = {
@@ -29,9 +29,9 @@ def calls(monkeypatch):
     seen = []
     for name, with_gradient in (("potential", True), ("outputs", False)):
         for dtype in (torch.float32, torch.float64):
-            assert perceptron._passes(dtype, with_gradient)
+            assert conditions.loaded_passes(dtype, with_gradient)
         run = getattr(passes, name)
-        monkeypatch.setattr(passes, name, lambda *a, name=name, run=run: (seen.append(name), run(*a))[1])
+        monkeypatch.setattr(passes, name, lambda *a, n=name, run=run, **k: (seen.append(n), run(*a, **k))[1])
     return seen
 
 

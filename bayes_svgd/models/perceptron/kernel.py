@@ -52,12 +52,15 @@ def _of_particle(layer: Integers, column: int, particle: int, like: Array) -> tu
 
 
 @entry_point
-def cut_into_tiles(inputs: Array, tiles: Array) -> None:
-    for row in range(len(inputs)):
-        tile, place = tiles[row // TILE], row % TILE
-        for i in range(inputs.shape[1]):
-            tile[i, place] = inputs[row, i]
-        tile[inputs.shape[1], place] = 1
+def cut_into_tiles(matrix: Array, last: Array, factor: float, tiles: Array) -> None:
+    """Each column becomes a row of the tiles. After them comes `factor` times `last`, or ones if empty."""
+    for number in range(len(tiles)):
+        first, tile = number * TILE, tiles[number]
+        for place in range(min(TILE, len(matrix) - first)):
+            row = np.uint64(first + place)
+            for i in range(matrix.shape[1]):
+                tile[np.uint64(i), np.uint64(place)] = matrix[row, np.uint64(i)]
+            tile[matrix.shape[1], np.uint64(place)] = factor * last[row] if len(last) else factor
 
 
 @compiled
@@ -197,13 +200,16 @@ def potential_of(
     stop: int,
     tiles: Array,
     kind: int,
-    targets: Array,
-    weights: Array,
+    observed: Array,
+    num_rows: int,
     gammas: Array,
     precisions: Array,
     values: Array,
 ) -> None:
-    """Fill in those particles' values and gradients. Their two log `precisions` become gradients too."""
+    """Fill in those particles' gradients and, unless it is empty, `values`.
+
+    Their two log `precisions` become gradients too.
+    """
     last = table[len(table) - 1]
     result = _matrices(last, scratch)[1]
     for particle in range(start, stop):
@@ -211,14 +217,12 @@ def potential_of(
         of_prior, of_noise = np.float64(precisions[PRIOR, particle]), np.float64(precisions[NOISE, particle])
         value = noise_slope = 0.0
         for number in range(len(tiles)):
-            span = slice(number * TILE, (number + 1) * TILE)
-            rows = len(weights[span])
+            rows = min(TILE, num_rows - number * TILE)
             _push_forward(table, scratch, tiles[number], rows)
-            loss, slope = differentiate(kind, result, last[OUT], targets[span], weights[span], of_noise)
+            loss, slope = differentiate(
+                kind, result, last[OUT], observed[number], rows, of_noise, len(values) > 0
+            )
             value, noise_slope = value + loss, noise_slope + slope
-            for o in range(last[OUT]):
-                for row in range(rows, TILE):
-                    result[o, row] = 0
             _pull_back(table, scratch, tiles[number], rows)
         squares, count = _store_gradient(table, scratch, particle, math.exp(of_prior))
         shrinkage = math.exp(of_prior) * squares / 2
@@ -231,4 +235,5 @@ def potential_of(
                 pull = gammas[part, RATE] * math.exp(logarithm)
                 value += pull - gammas[part, SHAPE] * logarithm
                 precisions[part, particle] = slope + pull - gammas[part, SHAPE]
-        values[particle] = value
+        if len(values):
+            values[particle] = value

@@ -1,4 +1,4 @@
-"""The built-in likelihoods on a tile `[outputs, rows]`, in compiled code."""
+"""The built-in likelihoods on a tile `[outputs, rows]`, in compiled code. Each works on one vector of rows."""
 
 import math
 
@@ -6,63 +6,113 @@ import numpy as np
 
 from bayes_svgd.stein.fused.compiling import compiled, inlined
 from bayes_svgd.stein.fused.layout import Array
+from bayes_svgd.stein.fused.simd import (
+    VECTOR_BYTES,
+    Vector,
+    exp_minus,
+    lanes,
+    load,
+    log,
+    magnitude,
+    muladd,
+    splat,
+    store,
+    total,
+    where,
+)
 
 NORMAL, ROW_NOISE, BERNOULLI, CATEGORICAL = np.arange(4, dtype=np.int64)
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @inlined
-def _softplus_and_slope(x: float) -> tuple[float, float]:
-    small = math.exp(-abs(x))
-    return max(x, 0.0) + math.log1p(small), (1.0 if x > 0 else small) / (1 + small)
+def _softplus_and_slope(x: Vector, like: Array) -> tuple[Vector, Vector]:
+    """log(1 + s) = 2 atanh(s / (2 + s)), whose series gains three bits a term for s up to 1."""
+    small = exp_minus(magnitude(x))
+    z, series = small / (small + 2), splat(like, 0)
+    for term in range(2 * VECTOR_BYTES // lanes(like) - 1, -1, -1):
+        series = muladd(series, z * z, 2 / (2 * term + 1))
+    return muladd(series, z, where(x < 0, 0, x)), where(x < 0, small, 1) / (small + 1)
+
+
+@inlined
+def _normal(tile: Array, outputs: int, observed: Array, at: int, weight: Vector, precision: float) -> Vector:
+    squares = splat(tile, 0)
+    for o in range(outputs):
+        residual = load(tile, o, at) - load(observed, o, at)
+        pull = weight * residual * precision
+        store(tile, o, at, pull)
+        squares = muladd(pull, residual, squares)
+    return squares * 0.5
+
+
+@inlined
+def _row_noise(tile: Array, observed: Array, at: int, weight: Vector, least: float) -> tuple[Vector, ...]:
+    """Returns the squared standard residual, the variance, and twice the loss's derivative by it."""
+    sd, sd_slope = _softplus_and_slope(load(tile, 1, at), tile)
+    variance, residual = muladd(sd, sd, least), load(tile, 0, at) - load(observed, 0, at)
+    pull = residual / variance
+    slope = weight * (1 - pull * residual) / variance
+    store(tile, 0, at, weight * pull)
+    store(tile, 1, at, slope * sd * sd_slope)
+    return pull * residual, variance, slope
+
+
+@inlined
+def _bernoulli(tile: Array, outputs: int, observed: Array, at: int, weight: Vector) -> Vector:
+    surprises = splat(tile, 0)
+    for o in range(outputs):
+        sign = 1 - 2 * load(observed, o, at)
+        surprise, miss = _softplus_and_slope(sign * load(tile, o, at), tile)
+        store(tile, o, at, weight * sign * miss)
+        surprises = surprises + surprise
+    return weight * surprises
+
+
+@inlined
+def _categorical(tile: Array, outputs: int, observed: Array, at: int, weight: Vector) -> tuple[Vector, ...]:
+    """Returns how far the label's output is below the largest, and the softmax's denominator."""
+    label, largest = load(observed, 0, at), load(tile, 0, at)
+    for o in range(1, outputs):
+        largest = where(largest < load(tile, o, at), load(tile, o, at), largest)
+    shortfall = denominator = splat(tile, 0)
+    for o in range(outputs):
+        gap = largest - load(tile, o, at)
+        shortfall, odds = where(magnitude(label - o) < 0.5, gap, shortfall), exp_minus(gap)
+        store(tile, o, at, odds)
+        denominator = denominator + odds
+    share = weight / denominator
+    for o in range(outputs):
+        odds = load(tile, o, at)
+        store(tile, o, at, share * where(magnitude(label - o) < 0.5, odds - denominator, odds))
+    return shortfall, denominator
 
 
 @compiled
 def differentiate(
-    kind: int, tile: Array, outputs: int, targets: Array, weights: Array, log_precision: float
+    kind: int, tile: Array, outputs: int, observed: Array, rows: int, log_precision: float, with_value: bool
 ) -> tuple[float, float]:
     """Replace the outputs by the gradient of the loss, the weighted sum of -log p(target | outputs).
 
-    Returns the loss, and its derivative by the noise's log precision.
+    `observed` is a tile of targets and then weights, which are 0 past `rows`. Returns the loss, which is
+    right only `with_value`, and its derivative by the noise's log precision.
     """
-    loss = slope = 0.0
-    if kind == NORMAL:
-        precision, squares, count = math.exp(log_precision), 0.0, 0.0
-        for o in range(outputs):
-            for row in range(len(weights)):
-                residual = tile[o, row] - targets[row, o]
-                tile[o, row] = weights[row] * residual * precision
-                squares += weights[row] * residual * residual
-                count += weights[row]
-        loss = (precision * squares + count * (_LOG_TWO_PI - log_precision)) / 2
-        slope = (precision * squares - count) / 2
-    elif kind == ROW_NOISE:
-        least = math.exp(-log_precision)
-        for row in range(len(weights)):
-            sd, sd_slope = _softplus_and_slope(np.float64(tile[1, row]))
-            variance, residual = sd * sd + least, tile[0, row] - targets[row, 0]
-            pull, square = weights[row] / variance, residual * residual / variance
-            tile[0, row], tile[1, row] = pull * residual, pull * (1 - square) * sd * sd_slope
-            loss += weights[row] * (square + math.log(variance) + _LOG_TWO_PI) / 2
-            slope -= pull * (1 - square) * least / 2
-    elif kind == BERNOULLI:
-        for o in range(outputs):
-            for row in range(len(weights)):
-                sign = 1.0 - 2.0 * targets[row, o]
-                surprise, miss = _softplus_and_slope(sign * tile[o, row])
-                tile[o, row] = weights[row] * sign * miss
-                loss += weights[row] * surprise
-    else:
-        for row in range(len(weights)):
-            label, largest, total = int(targets[row, 0]), tile[0, row], 0.0
-            for o in range(1, outputs):
-                largest = max(largest, tile[o, row])
-            chosen = tile[label, row] - largest
-            for o in range(outputs):
-                tile[o, row] = math.exp(tile[o, row] - largest)
-                total += tile[o, row]
-            loss += weights[row] * (math.log(total) - chosen)
-            tile[label, row] -= total
-            for o in range(outputs):
-                tile[o, row] *= weights[row] / total
-    return loss, slope
+    loss = slope = splat(tile, 0)
+    precision = math.exp(log_precision)
+    for at in range(0, rows, lanes(tile)):
+        weight = load(observed, len(observed) - 1, at)
+        if kind == NORMAL:
+            misfit, half = _normal(tile, outputs, observed, at, weight, precision), weight * (outputs / 2)
+            loss, slope = loss + misfit + half * (_LOG_TWO_PI - log_precision), slope + (misfit - half)
+        elif kind == ROW_NOISE:
+            square, variance, by_variance = _row_noise(tile, observed, at, weight, 1 / precision)
+            slope = muladd(by_variance, -0.5 / precision, slope)
+            if with_value:
+                loss = muladd(weight * 0.5, square + log(variance) + _LOG_TWO_PI, loss)
+        elif kind == BERNOULLI:
+            loss = loss + _bernoulli(tile, outputs, observed, at, weight)
+        else:
+            shortfall, denominator = _categorical(tile, outputs, observed, at, weight)
+            if with_value:
+                loss = muladd(weight, shortfall + log(denominator), loss)
+    return total(loss), total(slope)

@@ -9,22 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd.models.families import Normal
-from bayes_svgd.models.likelihoods import BernoulliLikelihood, CategoricalLikelihood, GaussianLikelihood
 from bayes_svgd.models.perceptron import kernel, losses
 from bayes_svgd.models.precision import Precision
-from bayes_svgd.models.row_noise import RowNoise
-from bayes_svgd.stein.fused.layout import aligned_zeros
+from bayes_svgd.stein.fused.layout import Array, aligned_zeros
 from bayes_svgd.stein.fused.threads import run_tasks
 
-# A subclass may change the formula, so only these exact types count.
-KINDS = {
-    GaussianLikelihood: losses.NORMAL,
-    Normal: losses.NORMAL,
-    RowNoise: losses.ROW_NOISE,
-    BernoulliLikelihood: losses.BERNOULLI,
-    CategoricalLikelihood: losses.CATEGORICAL,
-}
 _WORK_FOR_A_THREAD = 20_000_000  # multiply-adds
 
 
@@ -33,7 +22,7 @@ def compiles(dtype: torch.dtype, with_gradient: bool) -> bool:
         return False
     one = torch.ones(1, 1, dtype=dtype, device="cpu")
     if with_gradient:
-        potential(one, one, one[0], int(losses.NORMAL), [], [one[None], one])
+        potential(one, one, None, 1.0, int(losses.NORMAL), [], [one[None], one])
     else:
         outputs(one, [one[None], one])
     return True
@@ -49,28 +38,39 @@ def outputs(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:
 def potential(
     inputs: Tensor,
     targets: Tensor,
-    weights: Tensor,
+    weights: Tensor | None,
+    scale: float,
     kind: int,
     precisions: Sequence[Precision | None],
     tensors: Sequence[Tensor],
+    with_values: bool = True,
 ) -> tuple[Tensor, list[Tensor]]:
-    """The values `[particles]`, and a gradient for each tensor.
+    """The values `[particles]`, or an empty tensor, and a gradient for each tensor.
 
     `precisions` are the prior's and the noise's. `tensors` are each layer's weights and biases, and then the
     logarithms of those that are learnt.
     """
     learnt = [place for place, part in enumerate(precisions) if part is not None and part.learnt]
     layers = tensors[: len(tensors) - len(learnt)]
-    values, gradients = inputs.new_empty(len(layers[0])), [part.new_empty(part.shape) for part in layers]
-    logarithms, gammas = np.zeros((2, len(values)), values.numpy().dtype), np.zeros((2, 3))
+    count, gradients = len(layers[0]), [part.new_empty(part.shape) for part in layers]
+    values = inputs.new_empty(count if with_values else 0)
+    logarithms, gammas = np.zeros((2, count), values.numpy().dtype), np.zeros((2, 3))
     for place, part in enumerate(precisions):
         if part is not None:
             logarithms[place], gammas[place] = math.log(part.start), (part.learnt, part.shape, part.rate)
     for place, rows in zip(learnt, tensors[len(layers) :], strict=True):
         logarithms[place] = rows.detach().numpy()[:, 0]
-    observed = (part.to(inputs.dtype).contiguous().numpy() for part in (targets, weights))
+    observed = _tiles(targets.to(inputs.dtype), weights, scale, 1), len(inputs)
     _run(kernel.potential_of, inputs, layers, gradients, kind, *observed, gammas, logarithms, values.numpy())
     return values, gradients + [torch.from_numpy(logarithms[place, :, None]) for place in learnt]
+
+
+def _tiles(matrix: Tensor, last: Tensor | None, factor: float, spare: int) -> Array:
+    rows = matrix.contiguous().numpy()
+    column = np.empty(0, rows.dtype) if last is None else last.to(matrix.dtype).contiguous().numpy()
+    tiles = aligned_zeros(rows.dtype, -(-len(rows) // kernel.TILE), rows.shape[1] + spare, kernel.TILE)
+    kernel.cut_into_tiles(rows, column, float(factor), tiles)
+    return tiles
 
 
 def _run(
@@ -80,9 +80,7 @@ def _run(
     gradients: Sequence[Tensor],
     *arguments: Any,
 ) -> None:
-    rows, layers = inputs.contiguous().numpy(), [tensor.contiguous() for tensor in layers]
-    tiles = aligned_zeros(rows.dtype, -(-len(rows) // kernel.TILE), rows.shape[1] + kernel.SPARE, kernel.TILE)
-    kernel.cut_into_tiles(rows, tiles)
+    tiles, layers = _tiles(inputs, None, 1, kernel.SPARE), [tensor.contiguous() for tensor in layers]
     described, size, work = [], 0, 0
     for place in range(0, len(layers), 2):
         count, outs, ins = layers[place].shape
@@ -90,13 +88,13 @@ def _run(
         described.append([ins, outs, size, *addresses])
         ins, outs = ins + kernel.SPARE, outs + kernel.SPARE
         size += (ins + outs) * kernel.TILE + -(-3 * ins * outs // 16) * 16  # tiles start on a cache line
-        work += count * len(rows) * ins * outs
+        work += count * len(inputs) * ins * outs
     table = np.array(described, np.int64)
     threads = max(1, min(torch.get_num_threads(), count, work // _WORK_FOR_A_THREAD))
 
     def share(index: int, _: int) -> None:
         start, stop = index * count // threads, (index + 1) * count // threads
-        function(table, aligned_zeros(rows.dtype, size), start, stop, tiles, *arguments)
+        function(table, aligned_zeros(tiles.dtype, size), start, stop, tiles, *arguments)
 
     if threads == 1:
         share(0, 0)

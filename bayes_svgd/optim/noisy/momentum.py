@@ -1,6 +1,6 @@
 """Langevin dynamics with momentum, on steps that each particle learns for itself.
 
-The functions return a new `Motion` and change no tensor, so a saved state stays as it was saved.
+These functions serve any device, and return a new `Motion`. `fused_momentum` does their work in place.
 """
 
 import math
@@ -55,8 +55,18 @@ class Motion:
 def set_off(gradients: Tensor, velocity: Tensor, learns_scales: bool) -> Motion:
     """The first step only has to be safe: it measures the curvature for the second."""
     scale = 0.02 * (1 + gradients.abs()).rsqrt() if learns_scales else torch.ones_like(gradients)
-    zeros, pace = torch.zeros_like(gradients), gradients.new_ones(len(gradients), 1)
-    return Motion(velocity, scale, pace, gradients.clone(), zeros, zeros, zeros, gradients.new_zeros(2))
+    pace, heat = gradients.new_ones(len(gradients), 1), gradients.new_zeros(2)
+    move, changes, moves = (torch.zeros_like(gradients) for _ in range(3))
+    return Motion(velocity, scale, pace, gradients.clone(), move, changes, moves, heat)
+
+
+def phase_at(steps: int, warm_up: int) -> Phase:
+    return Phase.FALLING if 2 * steps < warm_up else Phase.TUNING if steps < warm_up else Phase.SAMPLING
+
+
+def newest_weight(steps: int, phase: Phase) -> float:
+    """Of this step, in the running means."""
+    return max(1 - (FALLING_MEMORY if phase is Phase.FALLING else MEMORY), 2 / (steps + 1))
 
 
 def learn_curvature(motion: Motion, gradients: Tensor, phase: Phase) -> Motion:
@@ -65,7 +75,7 @@ def learn_curvature(motion: Motion, gradients: Tensor, phase: Phase) -> Motion:
     Unlike the gradient's size, that ratio is the same far from the mode and near it. It grows with a
     coordinate's coupling to the others and with minibatch noise, both of which call for shorter steps.
     """
-    weight = max(1 - (FALLING_MEMORY if phase is Phase.FALLING else MEMORY), 2 / (motion.steps + 1))
+    weight = newest_weight(motion.steps, phase)
     change = (gradients - motion.gradients).square_().clamp_max_(torch.finfo(gradients.dtype).max)
     changes, moves = motion.changes.lerp(change, weight), motion.moves.lerp(motion.move.square(), weight)
     estimate = (moves.sqrt() / changes.sqrt()).sqrt_().masked_fill_(moves == 0, math.inf)
@@ -82,7 +92,7 @@ def advance(motion: Motion, kick: Tensor, step: Tensor, xi: Tensor, momentum: fl
     """One step of BAOAB (Leimkuhler & Matthews, 2013), with its two half kicks joined. See `move`."""
     velocity = motion.velocity - kick
     temperature = velocity.square().mean(1, keepdim=True)
-    is_hot = temperature > max(HOT_PARTICLE, _rare_mean_square(velocity.shape[1]))
+    is_hot = temperature > hot_bound(velocity.shape[1])
     if phase is Phase.FALLING:  # heat comes from the way down, and a shorter step would only prolong that
         velocity.mul_(torch.where(is_hot, BRAKE, 1.0))
         pace, heat = motion.pace, motion.heat
@@ -90,19 +100,20 @@ def advance(motion: Motion, kick: Tensor, step: Tensor, xi: Tensor, momentum: fl
         velocity.mul_(temperature.rsqrt().where(is_hot, 1))
         pace = (motion.pace * CUT).where(is_hot, motion.pace)
         heat = motion.heat + torch.stack([temperature.where(~is_hot, 1).mean(), motion.heat.new_ones(())])
-        if (motion.steps + 1) % max(100, round(2 / (1 - momentum))) == 0:
-            pace, heat = _judge_the_cloud(pace, heat, velocity.numel() * (1 - momentum))
     refreshed = (xi * math.sqrt(1 - momentum**2)).add_(velocity, alpha=momentum)
     move = velocity.add_(refreshed).mul_(step).mul_(0.5)
     return replace(motion, velocity=refreshed, pace=pace, move=move, heat=heat, steps=motion.steps + 1)
 
 
-def _judge_the_cloud(pace: Tensor, heat: Tensor, readings_a_step: float) -> tuple[Tensor, Tensor]:
+def judge_the_cloud(motion: Motion, momentum: float, phase: Phase) -> Motion:
     """Minibatch noise heats every particle a little, which shows only in an average over many steps."""
+    if phase is Phase.FALLING or motion.steps % max(100, round(2 / (1 - momentum))):
+        return motion
+    pace, heat, readings_a_step = motion.pace, motion.heat, motion.velocity.numel() * (1 - momentum)
     is_hot = heat[0] / heat[1] > HOT_CLOUD + 3 * (2 / (readings_a_step * heat[1])).sqrt()
-    return (pace * CUT).where(is_hot, pace), (heat * HEAT_MEMORY).where(~is_hot, 0)
+    return replace(motion, pace=(pace * CUT).where(is_hot, pace), heat=(heat * HEAT_MEMORY).where(~is_hot, 0))
 
 
-def _rare_mean_square(count: int) -> float:
-    """What the mean of `count` squared normals passes with a chance below e^-12 (Laurent & Massart, 2000)."""
-    return 1 + 2 * math.sqrt(12 / count) + 24 / count
+def hot_bound(count: int) -> float:
+    """The mean of `count` squared normals passes it with a chance below e^-12 (Laurent & Massart, 2000)."""
+    return max(HOT_PARTICLE, 1 + 2 * math.sqrt(12 / count) + 24 / count)

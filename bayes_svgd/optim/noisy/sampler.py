@@ -1,5 +1,6 @@
 """SVGD with a Langevin term, for posteriors with more dimensions than particles."""
 
+import copy
 import math
 import numbers
 import warnings
@@ -14,11 +15,21 @@ from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import AllRows
-from bayes_svgd.optim.noisy.momentum import Motion, Phase, advance, learn_curvature, set_off
+from bayes_svgd.optim.checks import magnitude_limit
+from bayes_svgd.optim.noisy import fused_momentum
+from bayes_svgd.optim.noisy.momentum import (
+    Motion,
+    advance,
+    judge_the_cloud,
+    learn_curvature,
+    phase_at,
+    set_off,
+)
 from bayes_svgd.optim.noisy.scales import Scales, learn_scales
 from bayes_svgd.optim.stein_sampler import SteinSampler
 from bayes_svgd.stein.sources import Sources, row_width, unflatten
 
+USUAL_LR = 0.25
 _CRAWL, _CRAWL_CHECK_STEPS = 0.05, 100
 
 
@@ -66,12 +77,13 @@ class NoisySVGD(SteinSampler):
     """
 
     _separates_identical_particles = True
-    _momentum = 0.0  # a sampler pickled by release 0.1.0 lacks it
+    # What a sampler pickled by release 0.1.0 lacks.
+    _momentum, _fuses_momentum = 0.0, False
 
     def __init__(
         self,
         params: ParamsT,
-        lr: float = 0.25,
+        lr: float = USUAL_LR,
         noise: float = 1.0,
         batch_size: int | None = None,
         *,
@@ -106,6 +118,7 @@ class NoisySVGD(SteinSampler):
         self._momentum, self._warm_up = float(momentum), check_count("warm_up", warm_up)
         self._precondition: bool = bool(precondition)
         self._average_noise: bool = bool(average_noise) and not momentum
+        self._fuses_momentum = noise == math.inf and self._precondition and backend != "torch"
         super().__init__(
             params,
             lr,
@@ -149,17 +162,24 @@ class NoisySVGD(SteinSampler):
             "warm_up": self._warm_up if self._momentum else None,
         }
 
+    def _save(self) -> dict[str, Any]:
+        saved = super()._save()
+        if "motion" in self._shared:  # the fused step changes it in place
+            saved["sampler"]["shared"]["motion"] = copy.deepcopy(self._shared["motion"])
+        return saved
+
     def _load(self, state_dict: dict[str, Any]) -> None:
         super()._load(state_dict)
         self._kernel_sources.load_state_dict(self._shared["sources"])
 
     def _move(self, moving: Moving, sources: Sources) -> None:
+        if self._fuses_momentum and self._move_in_place(moving, sources):
+            return
         tensors = [tensor for tensor, _ in moving]
         with torch.no_grad(), without_autocast(tensors[0].device):
             x, gradients = (matrix.contiguous() for matrix in sources.matrices())
             self._check_sources(x, gradients)
-            # What was learnt about one set of coordinates says nothing about another.
-            layout = [str(x.dtype), str(x.device), *(tensor.grad is not None for tensor in self._tensors())]
+            layout = self._layout(x)
             memory = dict(self._shared) if self._shared.get("layout") == layout else {}
             if "motion" in self._shared and not memory:
                 warnings.warn(
@@ -189,6 +209,22 @@ class NoisySVGD(SteinSampler):
             "sources": self._kernel_sources.state_dict(),
         }
 
+    def _layout(self, like: Tensor) -> list[Any]:
+        """What was learnt about one set of coordinates says nothing about another."""
+        return [str(like.dtype), str(like.device), *(tensor.grad is not None for tensor in self._tensors())]
+
+    def _move_in_place(self, moving: Moving, sources: Sources) -> bool:
+        first, shared = moving[0][0], self._shared
+        if not first.is_cpu or shared.get("layout") != self._layout(first):
+            return False
+        motion = Motion(**shared["motion"])
+        xi, phase = self._draw_noise(motion.velocity, shared), phase_at(motion.steps, self._warm_up)
+        limit = magnitude_limit(first.dtype) if self._check_finite else math.inf
+        moved = fused_momentum.step(motion, moving, sources.gradients, xi, self._momentum, phase, limit)
+        if moved is not None:
+            self._keep(moved, shared)
+        return moved is not None
+
     def _phi(self, y: Tensor, gradients: Tensor) -> Tensor:
         sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)
         return self._direction([y], sources)[0]
@@ -202,7 +238,7 @@ class NoisySVGD(SteinSampler):
     ) -> Tensor:
         is_new = "motion" not in memory
         motion = set_off(gradients, xi, self._precondition) if is_new else Motion(**memory["motion"])
-        phase = list(Phase)[min(2, 2 * motion.steps // self._warm_up)]
+        phase = phase_at(motion.steps, self._warm_up)
         if self._precondition and not is_new:
             motion = learn_curvature(motion, gradients, phase)
         scale, root = motion.scale * motion.pace, lr.sqrt()
@@ -211,6 +247,12 @@ class NoisySVGD(SteinSampler):
             # Each source's gradient is in its own units, or a steep one would fling a particle on a plain.
             force = force.add(self._phi(x / scale.mean(0), force), alpha=1 / self._noise)
         motion = advance(motion, force.mul_(root), scale.mul_(root), xi, self._momentum, phase)
+        self._keep(motion, memory)
+        return motion.move
+
+    def _keep(self, motion: Motion, memory: dict[str, Any]) -> None:
+        motion = judge_the_cloud(motion, self._momentum, phase_at(motion.steps - 1, self._warm_up))
+        memory["motion"] = vars(motion)
         if motion.steps % _CRAWL_CHECK_STEPS == 0 and motion.pace.min() < _CRAWL:
             warnings.warn(
                 f"NoisySVGD has cut a particle's step over {1 / _CRAWL:.0f}-fold, so it hardly moves. It may "
@@ -218,8 +260,6 @@ class NoisySVGD(SteinSampler):
                 "larger minibatches.",
                 stacklevel=2,
             )
-        memory["motion"] = vars(motion)
-        return motion.move
 
     def _preconditioned_move(
         self, x: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor, scales: Scales

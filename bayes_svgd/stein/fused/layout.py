@@ -1,5 +1,6 @@
 """The memory that compiled code works in: a table of the user's tensors, and scratch matrices."""
 
+import math
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -87,7 +88,7 @@ def padded(count: int, dtype: np.dtype) -> int:
 
 def aligned_zeros(dtype: np.dtype, *shape: int) -> Array:
     """Zeros that start on a cache line, so that no vector straddles two."""
-    size = int(np.prod(shape)) * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     memory = np.zeros(size + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)

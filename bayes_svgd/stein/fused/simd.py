@@ -293,6 +293,12 @@ def sqrt(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def log(typing: Any, a: Any) -> Any:
+    """Slow: the C library takes one lane at a time."""
+    return a(a), _lanewise("log")
+
+
+@intrinsic
 def magnitude(typing: Any, a: Any) -> Any:
     return a(a), _lanewise("fabs")
 

@@ -1,0 +1,129 @@
+"""Fitting a linear model: SVGD in the training loop, and then the chains of `sample`."""
+
+import dataclasses
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bayes_svgd._core.particles import named_tensors
+from bayes_svgd.estimators.fitting import Fit
+from bayes_svgd.estimators.plan import FitPlan
+from bayes_svgd.inference.causes import FaultyPotentialError
+from bayes_svgd.inference.chains.bookmark import Bookmark
+from bayes_svgd.inference.chains.stage import ChainStage
+from bayes_svgd.inference.density import Density
+from bayes_svgd.inference.first_stage import has_arrived
+from bayes_svgd.inference.monitor import Monitor
+from bayes_svgd.inference.representatives import stand_ins
+from bayes_svgd.models.collapsed_posterior import CollapsedPosterior
+from bayes_svgd.training import TrainState
+from bayes_svgd.training.phases import PhasedBatches
+
+
+class LinearFit(Fit):
+    """`model` is a `TablePosterior` or a `CollapsedPosterior`.
+
+    Attributes:
+        parameters: after `run`, the model's parameters, with a row for each particle or draw.
+    """
+
+    def __init__(self, plan: FitPlan, model: Any, num_rows: int, seed: int) -> None:
+        numbers = torch.arange(num_rows)
+        batches = PhasedBatches(numbers, numbers, plan.batch_size, plan.minibatch_steps, seed)
+        super().__init__(plan, model, self._potential, batches, seed)
+        self.num_rows = num_rows
+        self.levels: list[float] = []  # the median potential at each step on all rows
+        self._chains: ChainStage | None = None
+        self._bookmark: Bookmark | None = None
+        self._switch(plan.sampler)
+
+    def _run_stages(self) -> bool | None:
+        if not self.plan.draws:
+            converged = super()._run_stages()
+            self.parameters = self.model.centred(self.model.state_dict())
+            return converged
+        d = sum(tensor[0].numel() for tensor in self.model.parameters())
+        self._train(self.plan.steps, until=lambda: has_arrived(self.optimizer, self.levels, d))
+        self.parameters = self.model.centred(self.model.state_dict())
+        if not has_arrived(self.optimizer, self.levels, d):
+            return False
+        self._svgd_steps = self.state.step
+        with self._signals.cutting_short():
+            self._run_chains()
+        return self.faults is None
+
+    def _run_chains(self) -> None:
+        clock, density = time.perf_counter(), Density(self.model.at, self.model.state_dict(), None)
+
+        def report(stage: str, x: Tensor) -> None:
+            nonlocal clock
+            monitor(stage, x)
+            self.state.seconds += time.perf_counter() - clock
+            if self._saving:
+                self._saving.action(self._reached())
+            clock = time.perf_counter()
+
+        def shown(rows: Tensor) -> dict[str, Tensor]:
+            return self.model.centred(named_tensors(density.constrain(rows)))
+
+        self._chains = chains = ChainStage(density, self.plan.draws, self.seed, report)
+        with torch.no_grad(), Monitor(density, self._progress, self.sampler) as monitor:
+            try:
+                if self._bookmark:
+                    self.faults = chains.resume(self._bookmark, density.start)
+                else:
+                    self.faults = chains.run(density.start, density.start)
+            except FaultyPotentialError as error:
+                self.faults = str(error).rstrip(".")
+            if len(chains.record):
+                count = min(self.plan.kept_draws, max(chains.record.values.numel(), self.plan.num_particles))
+                # Collapsed, each row gives one draw of the weights, and the particles would give too few.
+                particles = None if isinstance(self.model, CollapsedPosterior) else density.start
+                if (rows := stand_ins(chains, particles, count, shown)) is not None:
+                    self.parameters = shown(rows)
+        self.state.seconds += time.perf_counter() - clock
+
+    @property
+    def gradient_evaluations(self) -> int:
+        return self.state.gradient_evaluations + (self._chains.density.evaluations if self._chains else 0)
+
+    def _reached(self) -> TrainState:
+        """For a checkpoint, an iteration of the chains is one more step."""
+        iterations = self._chains.iterations if self._chains else 0
+        return dataclasses.replace(self.state, step=self.state.step + iterations)
+
+    def _options(self, sampler: str) -> dict[str, Any]:
+        return {"backend": "torch"} if sampler == "noisy" else {}  # too few steps to repay the fused path
+
+    def _potential(self, rows: Tensor, _: Tensor, particles: Any = None) -> Tensor:
+        is_whole = len(rows) == self.num_rows
+        with self._signals.cutting_short():
+            values = self.model.potential(None if is_whole else rows, particles)
+        if is_whole and self.plan.draws:
+            self.levels.append(float(values.detach().median()))
+        return values
+
+    def state_dict(self) -> dict[str, Any]:
+        bookmark = (self._chains and self._chains.bookmark) or self._bookmark
+        own = {"settling": {"levels": self.levels}, "chains": bookmark and bookmark.state_dict()}
+        return super().state_dict() | own
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if isinstance(self.model, CollapsedPosterior) and "theta" in state["model"]:
+            self.model.start_from(state["model"])  # release 0.1.0 moved the weights too
+            return
+        super().load_state_dict(state)
+        # Release 0.1.0 kept no levels, which a few more steps supply.
+        self.levels = state["settling"].get("levels", [])
+        self._bookmark = Bookmark.from_state(state.get("chains"))
+
+    def _load_batches(self, state: Mapping[str, Any]) -> None:
+        # Release 0.1.0 did not merge equal rows, so its batches may not fit. Any others serve as well.
+        try:
+            super()._load_batches(state)
+        except ValueError:
+            if "chains" in state:
+                raise

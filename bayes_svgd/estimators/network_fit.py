@@ -1,0 +1,71 @@
+"""Fitting a network: SVGD with Adam, and then Langevin dynamics whose snapshots are kept."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from bayes_svgd.estimators.agreement import disagreement
+from bayes_svgd.estimators.fitting import Fit
+from bayes_svgd.estimators.plan import PAPERS, FitPlan
+from bayes_svgd.kernels import RBF
+from bayes_svgd.models.collecting import MAX_BYTES
+from bayes_svgd.optim.noisy.sampler import USUAL_LR
+from bayes_svgd.tables.errors import either
+from bayes_svgd.training import Callback
+from bayes_svgd.training.phases import PhasedBatches
+
+_SVGD_STEPS, _SVGD_LR = 300, 0.01  # Langevin steps are slow to find a network's features
+_MOMENTUM, _SNAPSHOTS = 0.99, 50
+_LEAST_SAMPLED_STEPS = 300  # in fewer, the snapshots agree only because they have not moved
+
+
+class NetworkFit(Fit):
+    """`data` are the inputs, the targets, and the weights or None."""
+
+    def __init__(
+        self, plan: FitPlan, model: Any, data: tuple[Tensor, Tensor, Tensor | None], seed: int
+    ) -> None:
+        inputs, targets, weights = self._data = data
+        batches = PhasedBatches(inputs, targets, plan.batch_size, plan.minibatch_steps, seed, weights)
+        super().__init__(plan, model, model, batches, seed)
+        self._last_svgd_step = min(_SVGD_STEPS, plan.steps // 2)
+        self._tuning_steps = max(1, (plan.steps - self._last_svgd_step) * 2 // 5)
+        self._switch("svgd" if plan.sampler == "noisy" else plan.sampler)
+
+    def _run_stages(self) -> bool | None:
+        if self.plan.sampler != "noisy":
+            return super()._run_stages()
+        self._svgd_steps = None
+        if self.sampler == "svgd":
+            self._train(self._last_svgd_step)
+            self._switch("noisy")
+        last, model = self.plan.steps, self.model
+        sampled = last - self._last_svgd_step - self._tuning_steps
+        moments = range(last, last - max(sampled, 1), -max(1, math.ceil(sampled / _SNAPSHOTS)))
+        room = max(MAX_BYTES, 4 * sum(tensor.nbytes for tensor in model.parameters()))
+        self._train(last, [Callback(lambda _: model.collect(max_bytes=room), moments, only_reads=True)])
+        if sampled < _LEAST_SAMPLED_STEPS:
+            return False
+        if sampled * self.optimizer.defaults["lr"] / USUAL_LR < _LEAST_SAMPLED_STEPS:
+            self.faults = f"they have hardly moved. Leave out {either('--lr', 'learning_rate')}"
+            return False
+        with self._signals.cutting_short():
+            self.faults = disagreement(model, *self._data)
+        return self.faults is None
+
+    def _options(self, sampler: str) -> dict[str, Any]:
+        if sampler in PAPERS:
+            return {"lr": _SVGD_LR, "step_rule": "adam", "kernel": RBF("median_log")}
+        if sampler == "noisy":  # phi would cost time and some of the spread, for little gain
+            return {"momentum": _MOMENTUM, "warm_up": self._tuning_steps, "noise": math.inf}
+        return {}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        if self.plan.sampler != "noisy" or "scores" not in state.get("settling", {}):
+            return super().load_state_dict(state)
+        # Release 0.1.0 had more particles and another sampler. Its networks stand in for the SVGD stage.
+        count, names = self.plan.num_particles, self.model.state_dict()
+        self.model.load_state_dict({name: state["model"][name][:count] for name in names})
+        self._svgd_steps = self._last_svgd_step if state["sampler"] == "noisy" else None
