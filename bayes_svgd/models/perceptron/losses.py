@@ -1,4 +1,4 @@
-"""The built-in likelihoods on a tile `[outputs, rows]`, in compiled code. Each works on one vector of rows."""
+"""The built-in likelihoods on a tile `[outputs, rows]`, in compiled code, a vector of rows at a time."""
 
 import math
 
