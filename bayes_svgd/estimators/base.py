@@ -25,6 +25,7 @@ from bayes_svgd.inference.joint_warning import ConvergenceWarning
 from bayes_svgd.models import GaussianPrior, ParticleModule
 from bayes_svgd.models.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
 from bayes_svgd.models.families import Normal
+from bayes_svgd.models.perceptron.potential import KINDS
 from bayes_svgd.models.table_losses import Design
 from bayes_svgd.models.table_posterior import TablePosterior
 from bayes_svgd.tables.errors import either, listed
@@ -235,7 +236,7 @@ class SVGDEstimator(EncodingEstimator):
         with DrawingFrom(torch.Generator().manual_seed(seed)):
             one = self._new_model(inputs.shape[1], 1, len(inputs))
             dimension = sum(tensor.numel() for tensor in one.parameters())
-            plan = network_plan(self, dimension, len(inputs))
+            plan = network_plan(self, dimension, len(inputs), type(one.likelihood) in KINDS)
             model = self._new_model(inputs.shape[1], plan.num_particles, len(inputs))
         if plan.sampler != "whitened":  # twice as fast, but whitening needs the digits
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets

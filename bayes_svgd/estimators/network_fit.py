@@ -63,9 +63,9 @@ class NetworkFit(Fit):
         return {}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        if self.plan.sampler != "noisy" or "scores" not in state.get("settling", {}):
+        if self.plan.sampler != "noisy" or "settling" not in state:
             return super().load_state_dict(state)
-        # Release 0.1.0 had more particles and another sampler. Its networks stand in for the SVGD stage.
+        # An older plan had other steps, and perhaps more particles. Its networks stand in for the SVGD stage.
         count, names = self.plan.num_particles, self.model.state_dict()
         self.model.load_state_dict({name: state["model"][name][:count] for name in names})
         self._svgd_steps = self._last_svgd_step if state["sampler"] == "noisy" else None

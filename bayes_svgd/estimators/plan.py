@@ -9,7 +9,10 @@ PAPERS = ("svgd", "gb")
 SAMPLERS = ("auto", "whitened", "noisy", *PAPERS)
 LARGEST_WHITENED = 400  # parameters; a step's cost grows with their cube
 _APPROACH_ROWS, _APPROACH_STEPS = 20_000, 60
-_NETWORK_ROWS, _MOST_NETWORK_ROWS, _NETWORK_WORK = 256, 2048, 1_500_000  # the last is rows x parameters
+_NETWORK_ROWS = 256
+# A network's work is rows x parameters. These are for a compiled one; torch gets half as much a step.
+_STEP_WORK, _MOST_ROWS, _RUN_WORK = 3_000_000, 10_000, 10**10
+_LEAST_STEPS, _MOST_STEPS = 6000, 20_000
 _CHEAP_GRADIENT = 2e5  # rows x parameters
 _DRAWS, _COSTLY_DRAWS, _KEPT_DRAWS = 2000, 500, 1000
 
@@ -71,15 +74,19 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
     )
 
 
-def network_plan(estimator: Any, dimension: int, rows: int) -> FitPlan:
+def network_plan(estimator: Any, dimension: int, rows: int, is_compiled: bool = True) -> FitPlan:
+    """`is_compiled` says whether the library has compiled code for the likelihood."""
     sampler = "noisy" if estimator.sampler == "auto" else estimator.sampler
     particles, steps, batch_size = 20, 2000, _NETWORK_ROWS
     if sampler == "whitened":
         particles = max(100, 2 * dimension)
     elif sampler == "noisy":
-        # Minibatch noise shortens the steps. Most of it cancels over an epoch that leaves no rows out.
-        most = min(max(_NETWORK_WORK // dimension, _NETWORK_ROWS), _MOST_NETWORK_ROWS)
-        particles, steps, batch_size = 10, 6000, rows // math.ceil(rows / most)
+        # Minibatch noise shortens the steps, so few steps of many rows go further than many of few.
+        most = min(_STEP_WORK // dimension, _MOST_ROWS) // (1 if is_compiled else 2)
+        # Most of the noise cancels over an epoch that leaves no rows out.
+        particles, batch_size = 10, rows // math.ceil(rows / max(most, _NETWORK_ROWS))
+        affordable = _RUN_WORK // (min(estimator.batch_size or batch_size, rows) * dimension) // 1000 * 1000
+        steps = min(max(affordable, _LEAST_STEPS), _MOST_STEPS) if is_compiled else _LEAST_STEPS
     steps = estimator.max_iter or steps
     return FitPlan(
         sampler,

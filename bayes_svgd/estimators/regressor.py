@@ -244,7 +244,7 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         if self._family == "student":
             return families.Student()
         if self._noise_per_row:  # its shared part is only a floor, which should stay out of the way
-            return RowNoise(rate=0.001 * self._noise_variance)
+            return RowNoise(rate=1e-5 * self._noise_variance)
         return families.Normal(rate=0.1 * self._noise_variance)
 
 

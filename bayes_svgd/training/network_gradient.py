@@ -1,6 +1,6 @@
 """Handing a small ReLU network's batches to its compiled pass, with no autograd in between."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -30,8 +30,19 @@ class NetworkGradient:
 
     def __call__(self, positions: Sequence[Tensor], batch: Sequence[Any]) -> list[Tensor] | None:
         """The gradients at those rows of `tensors`; None for a batch that is the model's to deal with."""
-        if len(batch) < 2 or len(batch) > 3 or not all(isinstance(part, Tensor) for part in batch):
+        if (bound := self.bind(positions, batch)) is None:
+            return None
+        gradients, refresh = bound
+        refresh()
+        return gradients
+
+    def bind(
+        self, positions: Sequence[Tensor], batch: Sequence[Any]
+    ) -> tuple[list[Tensor], Callable[[], None]] | None:
+        """Room for the gradients, and a function that fills it for the present `positions`."""
+        if len(batch) not in (2, 3) or not all(isinstance(part, Tensor) for part in batch):
             return None
         ordered = [positions[place] for place in self._places]
-        found = self._native.gradients(ordered, batch[0], observe(*batch[1:]))
-        return found and [found[self._places.index(place)] for place in range(len(found))]
+        if (potential := self._native.gradient(ordered, batch[0], observe(*batch[1:]))) is None:
+            return None
+        return [potential.gradients[self._places.index(place)] for place in range(len(ordered))], potential

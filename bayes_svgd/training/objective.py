@@ -54,7 +54,7 @@ class Objective:
         self.tensors = [tensor for group in self._optimizer.param_groups for tensor in group["params"]]
         own = native_parameters(self.target)
         self.is_native = own is not None and list(map(id, own)) == list(map(id, self.tensors))
-        self._network = None if self.compiled else NetworkGradient.of(self.target, self.tensors)
+        self.network = None if self.compiled else NetworkGradient.of(self.target, self.tensors)
         self.is_hooked = any(tensor._backward_hooks for tensor in self.tensors)
         if self.compiled:
             self.compiled.trained = self.tensors
@@ -79,11 +79,11 @@ class Objective:
         for tensor in tensors:  # zero_grad() without its profiler hooks, which a small step feels
             tensor.grad = None
         gradients: Outputs | None = None
-        if self.is_fast or self._network:
+        if self.is_fast or self.network:
             count = (
                 len(rows) if isinstance(rows, Tensor) else len(range(len(tensors[0]))[rows or slice(None)])
             )
-            if count and (native := self.native(count) if self.is_native else self._network):
+            if count and (native := self.native(count) if self.is_native else self.network):
                 gradients = native(tensors if _is_all(rows) else [t.detach()[rows] for t in tensors], batch)
             elif count:
                 gradients = self._compiled_gradients(rows, count, batch)

@@ -4,6 +4,7 @@ import itertools
 import signal
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,6 +62,8 @@ class Stepper:
             if not self._stride(state, most):
                 self._step(state)
             return
+        if most > 1 and self._stride_on_all_rows(state, most):
+            return
         # After a pause a compiled gradient is due for its check, which only an ordinary step makes.
         self._step(state)
         if most > 1 and self._is_blind_to_steps():
@@ -72,6 +75,25 @@ class Stepper:
             return False
         stride = Stride.of(self._optimizer, self._moving, min(most, self._length))
         return stride is not None and self._run(stride, state)
+
+    def _stride_on_all_rows(self, state: TrainState, most: int) -> bool:
+        """A small network under momentum: checking the same batch again would take as long as its gradient."""
+        network, sampler, loader = self._objective.network, self._optimizer, self._loader
+        if not (network and loader and self._scheduler is None and getattr(sampler, "_may_stride", False)):
+            return False
+        data, order, length = loader.coming(min(most, self._length))
+        if order is not None or not (bound := network.bind(self._objective.tensors, data)):
+            return False
+        started, before = time.perf_counter(), sampler._steps_taken
+        with _interrupt_held():
+            try:
+                sampler._stride(*bound, length)
+            finally:
+                taken = sampler._steps_taken - before
+                state.step += taken
+                state.gradient_evaluations += taken * sampler.num_sources
+                loader.skip(taken)
+        return self._adapt_length(taken, started)
 
     def _is_blind_to_steps(self) -> bool:
         """Whether a compiled potential reads nothing that steps change, which a stride would freeze."""
@@ -134,8 +156,7 @@ class Stepper:
             return supply is None or supply(step)
 
         started = time.perf_counter()
-        # Ctrl-C waits until the particles and all counters agree again.
-        with signals_held([signal.SIGINT] if callable(signal.getsignal(signal.SIGINT)) else []):
+        with _interrupt_held():
             taken, sources, error = stride.run(rates, supply if is_foreseen else scheduled, gradient)
             state.step += taken
             state.gradient_evaluations += sources
@@ -149,6 +170,10 @@ class Stepper:
                 scheduler.step()
         if error is not None:
             raise error
+        return self._adapt_length(taken, started)
+
+    def _adapt_length(self, taken: int, started: float) -> bool:
+        """Returns whether the stride took any step."""
         if taken:
             pace = (time.perf_counter() - started) / taken
             self._length = max(1, min(LONGEST_STRIDE, 4 * self._length, int(STRIDE_SECONDS / pace)))
@@ -191,6 +216,11 @@ class Stepper:
         usable = np.cumprod(((rates >= 0) & np.isfinite(rates)).all(1))
         stride.length = int(usable.sum())
         return rates[: stride.length]
+
+
+def _interrupt_held() -> AbstractContextManager[object]:
+    """Ctrl-C waits until the particles and all counters agree again."""
+    return signals_held([signal.SIGINT] if callable(signal.getsignal(signal.SIGINT)) else [])
 
 
 def _endless(batches: Iterable[Any]) -> Iterator[Any]:

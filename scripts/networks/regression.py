@@ -121,7 +121,7 @@ def fit_and_score(config: UciConfig, recipe: Recipe, problem: Problem, seed: int
             None if stage.method == "noisy" else torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         )
         state.seconds += run_loop(
-            model.potential, optimizer, batches, steps, scheduler=decay, callbacks=callbacks, clock=CLOCK
+            model, optimizer, batches, steps, scheduler=decay, callbacks=callbacks, clock=CLOCK
         ).seconds
 
     # From a random start NoisySVGD takes far longer than SVGD to fit the data.

@@ -27,7 +27,7 @@ LIKELIHOODS = {
 def calls(monkeypatch):
     """The names of the compiled passes, as they run."""
     seen = []
-    for name, with_gradient in (("potential", True), ("outputs", False)):
+    for name, with_gradient in (("Potential", True), ("outputs", False)):
         for dtype in (torch.float32, torch.float64):
             assert conditions.loaded_passes(dtype, with_gradient)
         run = getattr(passes, name)
@@ -63,7 +63,7 @@ def test_the_potential_and_its_gradient_are_autograds(calls, kind, widths, rows,
         {"particles": torch.tensor([3, 0, 3]), "weights": torch.rand(rows).round(decimals=1)},
     ):
         torch.testing.assert_close(*(value_and_gradients(each, x, y, **keywords) for each in (model, twin)))
-    assert calls == ["potential"] * 2
+    assert calls == ["Potential"] * 2
 
 
 def test_float32_threads_a_flattened_output_and_strided_inputs(calls, monkeypatch):
@@ -72,7 +72,7 @@ def test_float32_threads_a_flattened_output_and_strided_inputs(calls, monkeypatc
     model, twin, x, y = twins(rows=400, dtype=torch.float32, end=[nn.Flatten(0)])
     found, expected = (value_and_gradients(each, x[::2], y[::2, None]) for each in (model, twin))
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-3)
-    assert calls == ["potential"]
+    assert calls == ["Potential"]
 
 
 @pytest.mark.parametrize("kind", ["normal", "classes"])
@@ -92,7 +92,7 @@ def test_second_derivatives_are_autograds(calls):
         return torch.autograd.grad(sum(slope.square().sum() for slope in slopes), parameters)
 
     torch.testing.assert_close(*map(curvature, models))
-    assert calls == ["potential"]
+    assert calls == ["Potential"]
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_second_derivatives_are_autograds(calls):
         lambda model: setattr(model.module[1], "forward", torch.tanh),
         lambda model: model.module.__setitem__(1, nn.Tanh()),
         lambda model: model.likelihood.register_forward_hook(lambda _, __, output: 2 * output),
-        lambda model: setattr(model.prior, "potential", lambda rows, _: rows["0.bias"].abs().sum(1)),
+        lambda model: setattr(model.prior, "Potential", lambda rows, _: rows["0.bias"].abs().sum(1)),
     ],
 )
 def test_an_altered_model_is_left_to_torch(alter):

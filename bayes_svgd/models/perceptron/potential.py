@@ -63,16 +63,20 @@ class NativePotential:
             held = {id(fetch(model, name)): own for name, own in zip(self.names, rows, strict=True)}
             return replicate(model, held)._potential_by_torch(inputs, observed, scale, None)
 
-        shortcut = self._pass(tensors, inputs, observed, scale)
-        return shortcut and with_known_gradient(tensors, formula, shortcut)
+        def shortcut(rows: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+            (potential := bind(rows))()
+            return potential.values, potential.gradients
 
-    def gradients(self, tensors: Sequence[Tensor], inputs: Any, observed: Observed) -> list[Tensor] | None:
-        """At `tensors`, which are rows of the parameters `names`, without autograd; or None."""
-        run = self._pass(tensors, inputs, observed, self._model._minibatch_scale(observed.targets))
-        return run and run(tensors, with_values=False)[1]
+        bind = self._binder(tensors, inputs, observed, scale)
+        return bind and with_known_gradient(tensors, formula, shortcut)
 
-    def _pass(self, tensors: Sequence[Tensor], inputs: Any, observed: Observed, scale: float) -> Any:
-        """What to call with `tensors`, or None if the compiled code cannot serve these data."""
+    def gradient(self, tensors: Sequence[Tensor], inputs: Any, observed: Observed) -> Any:
+        """A `passes.Potential` without values, at `tensors`: rows of the parameters `names`. Or None."""
+        bind = self._binder(tensors, inputs, observed, self._model._minibatch_scale(observed.targets))
+        return bind and bind(tensors, with_values=False)
+
+    def _binder(self, tensors: Sequence[Tensor], inputs: Any, observed: Observed, scale: float) -> Any:
+        """From `tensors` to a `passes.Potential`; or None if the compiled code cannot serve these data."""
         layers, learnt = tensors[: self._num_layers], tensors[self._num_layers :]
         if observed.given or not conditions.fit_together(inputs, layers):
             return None
@@ -85,7 +89,7 @@ class NativePotential:
         if not (passes := conditions.loaded_passes(inputs.dtype, True)):
             return None
         kind = KINDS[type(self._model.likelihood)]
-        return partial(passes.potential, inputs, targets, weights, scale, kind, self._precisions)
+        return partial(passes.Potential, inputs, targets, weights, scale, kind, self._precisions)
 
     def _as_matrix(self, targets: Tensor, rows: int, width: int) -> Tensor | None:
         """The targets as `[rows, columns]`, if they suit a network of `width` outputs."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -14,50 +13,61 @@ from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.noisy import momentum as rules
 from bayes_svgd.optim.noisy.momentum import Motion, Phase
 from bayes_svgd.stein import fused
+from bayes_svgd.stein.sources import row_width
 
 
-def step(
-    motion: Motion,
-    moving: Moving,
-    gradients: Sequence[Tensor],
-    xi: Tensor,
-    momentum: float,
-    phase: Phase,
-    limit: float,
-) -> Motion | None:
-    """None, with nothing changed, for unusual tensors or a number beyond `limit`. torch's step follows."""
-    dtype, tensors = xi.dtype, [tensor for tensor, _ in moving]
-    matrices = xi, motion.velocity, motion.scale, motion.gradients, motion.move, motion.changes, motion.moves
-    gradients = [gradient.contiguous() for gradient in gradients]
-    if not all(_is_raw(part, dtype) for part in (*tensors, *gradients, *matrices, motion.pace)):
-        return None
-    (count, d), table, start = xi.shape, [], 0
-    for tensor, gradient in zip(tensors, gradients, strict=True):
-        table.append((tensor.data_ptr(), gradient.data_ptr(), start, tensor.numel() // count))
-        start += table[-1][-1]
-    # The kernel reads raw memory.
-    if not 0 < start == d or motion.pace.shape != (count, 1) or any(m.shape != xi.shape for m in matrices):
-        return None
-    if (kernel := _kernel(dtype)) is None:
-        return None
-    bounds = (1.0, rules.STIFFENING) if phase is Phase.SAMPLING else (rules.GROWTH, 1.0)
-    remedies = (rules.BRAKE, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT)
-    temperature = kernel(
-        np.array(table, np.int64),
-        np.sqrt([float(lr) for _, lr in moving]),
-        np.array([matrix.data_ptr() for matrix in matrices], np.int64),
-        motion.pace.numpy(),
-        (rules.newest_weight(motion.steps, phase), *bounds, torch.finfo(dtype).max),
-        (momentum, rules.hot_bound(d), *remedies),
-        limit,
-    )
-    if temperature < 0:
-        return None
-    torch.autograd.graph.increment_version(tensors)
-    if phase is not Phase.FALLING:
-        heat = motion.heat.numpy()
-        heat[0], heat[1] = heat[0] + temperature, heat[1] + 1
-    return replace(motion, steps=motion.steps + 1)
+class FusedStep:
+    """Steps of `moving` by whatever `gradients` hold at the time, with the noise in `xi`."""
+
+    def __init__(
+        self, motion: Motion, moving: Moving, gradients: Sequence[Tensor], momentum: float, limit: float
+    ) -> None:
+        self.xi, self._momentum, self._limit = torch.empty_like(motion.velocity), momentum, limit
+        self._tensors, self._gradients = [tensor for tensor, _ in moving], gradients
+        table, start = [], 0
+        for tensor, gradient in zip(self._tensors, gradients, strict=True):
+            table.append((tensor.data_ptr(), gradient.data_ptr(), start, row_width(tensor)))
+            start += table[-1][-1]
+        self._table, self._roots = np.array(table, np.int64), np.sqrt([float(lr) for _, lr in moving])
+        self._state = np.array([matrix.data_ptr() for matrix in (self.xi, *_matrices(motion))], np.int64)
+        self._hot, self._largest = rules.hot_bound(start), torch.finfo(self.xi.dtype).max
+
+    @staticmethod
+    def serves(motion: Motion, tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> bool:
+        """The kernel reads raw memory, so this is all that keeps it within bounds."""
+        dtype, count, d = tensors[0].dtype, tensors[0].shape[0], sum(map(row_width, tensors))
+        return (
+            d > 0
+            and all(_is_raw(part, dtype) for part in (*tensors, *gradients, *_matrices(motion), motion.pace))
+            and all(matrix.shape == (count, d) for matrix in _matrices(motion))
+            and motion.pace.shape == (count, 1)
+            and _kernel(dtype) is not None
+        )
+
+    def __call__(self, motion: Motion, phase: Phase) -> Motion | None:
+        """None, with nothing changed, at a number beyond `limit`. torch's step then explains it."""
+        bounds = (1.0, rules.STIFFENING) if phase is Phase.SAMPLING else (rules.GROWTH, 1.0)
+        remedies = (rules.BRAKE, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT)
+        temperature = _kernel(self.xi.dtype)(
+            self._table,
+            self._roots,
+            self._state,
+            motion.pace.numpy(),
+            (rules.newest_weight(motion.steps, phase), *bounds, self._largest),
+            (self._momentum, self._hot, *remedies),
+            self._limit,
+        )
+        if temperature < 0:
+            return None
+        torch.autograd.graph.increment_version(self._tensors)
+        if phase is not Phase.FALLING:
+            heat = motion.heat.numpy()
+            heat[0], heat[1] = heat[0] + temperature, heat[1] + 1
+        return Motion(**{**vars(motion), "steps": motion.steps + 1})
+
+
+def _matrices(motion: Motion) -> tuple[Tensor, ...]:
+    return motion.velocity, motion.scale, motion.gradients, motion.move, motion.changes, motion.moves
 
 
 def _is_raw(tensor: Tensor, dtype: torch.dtype) -> bool:

@@ -4,6 +4,7 @@ import copy
 import math
 import numbers
 import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -15,8 +16,8 @@ from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import AllRows
-from bayes_svgd.optim.checks import magnitude_limit
-from bayes_svgd.optim.noisy import fused_momentum
+from bayes_svgd.optim.checks import learning_rate, magnitude_limit
+from bayes_svgd.optim.noisy.fused_momentum import FusedStep
 from bayes_svgd.optim.noisy.momentum import (
     Motion,
     advance,
@@ -173,8 +174,10 @@ class NoisySVGD(SteinSampler):
         self._kernel_sources.load_state_dict(self._shared["sources"])
 
     def _move(self, moving: Moving, sources: Sources) -> None:
-        if self._fuses_momentum and self._move_in_place(moving, sources):
-            return
+        if self._fuses_momentum:
+            step = self._fused_step(moving, [gradient.contiguous() for gradient in sources.gradients])
+            if step and self._move_in_place(step):
+                return
         tensors = [tensor for tensor, _ in moving]
         with torch.no_grad(), without_autocast(tensors[0].device):
             x, gradients = (matrix.contiguous() for matrix in sources.matrices())
@@ -213,17 +216,43 @@ class NoisySVGD(SteinSampler):
         """What was learnt about one set of coordinates says nothing about another."""
         return [str(like.dtype), str(like.device), *(tensor.grad is not None for tensor in self._tensors())]
 
-    def _move_in_place(self, moving: Moving, sources: Sources) -> bool:
-        first, shared = moving[0][0], self._shared
-        if not first.is_cpu or shared.get("layout") != self._layout(first):
-            return False
-        motion = Motion(**shared["motion"])
-        xi, phase = self._draw_noise(motion.velocity, shared), phase_at(motion.steps, self._warm_up)
-        limit = magnitude_limit(first.dtype) if self._check_finite else math.inf
-        moved = fused_momentum.step(motion, moving, sources.gradients, xi, self._momentum, phase, limit)
-        if moved is not None:
-            self._keep(moved, shared)
+    def _fused_step(self, moving: Moving, gradients: Sequence[Tensor]) -> FusedStep | None:
+        tensors = [tensor for tensor, _ in moving]
+        if not tensors[0].is_cpu or self._shared.get("layout") != self._layout(tensors[0]):
+            return None
+        motion = Motion(**self._shared["motion"])
+        if not FusedStep.serves(motion, tensors, gradients):
+            return None
+        limit = magnitude_limit(tensors[0].dtype) if self._check_finite else math.inf
+        return FusedStep(motion, moving, gradients, self._momentum, limit)
+
+    def _move_in_place(self, step: FusedStep) -> bool:
+        motion = Motion(**self._shared["motion"])
+        self._fill_with_noise(step.xi)
+        if (moved := step(motion, phase_at(motion.steps, self._warm_up))) is not None:
+            self._keep(moved, self._shared)
         return moved is not None
+
+    @property
+    def _may_stride(self) -> bool:
+        return (
+            type(self) is NoisySVGD
+            and self._fuses_momentum
+            and self._output == "last"
+            and not self._is_observed()
+        )
+
+    def _stride(self, gradients: Sequence[Tensor], refresh: Callable[[], None], most: int) -> None:
+        """Up to `most` steps, as `step()` would take them. `refresh` fills in each tensor's gradient."""
+        moving = [(t, learning_rate(group["lr"])) for group in self.param_groups for t in group["params"]]
+        for (tensor, _), gradient in zip(moving, gradients, strict=True):
+            tensor.grad = gradient
+        if step := self._fused_step(moving, gradients):
+            for _ in range(most):
+                refresh()
+                if not self._move_in_place(step):
+                    return
+                self._finish_step()
 
     def _phi(self, y: Tensor, gradients: Tensor) -> Tensor:
         sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)
@@ -276,13 +305,16 @@ class NoisySVGD(SteinSampler):
         )
 
     def _draw_noise(self, like: Tensor, memory: dict[str, Any]) -> Tensor:
-        # A seed for each step: a generator's state could not follow a checkpoint to another device.
-        generator = torch.Generator(like.device).manual_seed(self._shared["seed"] + self._steps_taken)
-        fresh = torch.empty_like(like).normal_(generator=generator)
+        fresh = self._fill_with_noise(torch.empty_like(like))
         if not self._average_noise:
             return fresh
         last, memory["noise"] = memory.get("noise"), fresh
         return fresh if last is None else (fresh + last) / 2
+
+    def _fill_with_noise(self, room: Tensor) -> Tensor:
+        # A seed for each step: a generator's state could not follow a checkpoint to another device.
+        generator = torch.Generator(room.device).manual_seed(self._shared["seed"] + self._steps_taken)
+        return room.normal_(generator=generator)
 
 
 def _is_real(value: object) -> bool:
