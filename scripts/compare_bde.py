@@ -1,11 +1,11 @@
 """SVGDRegressor beside microcanonical Langevin ensembles (sklearn-contrib-bde), on one architecture."""
 
 import argparse
-import itertools
 import math
 import os
 import subprocess
 import tempfile
+from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from bayes_svgd.diagnostics.calibration import interval_coverage
 from bayes_svgd.tables.reading import read_numbers
 
 SETS = ("concrete", "energy", "power-plant", "wine-quality-red", "yacht")
-HIDDEN = 50
+HIDDEN, TRIAL_STEPS = 50, 3000
 WORKER = Path(__file__).parent / "networks" / "bde_worker.py"
 
 
@@ -40,26 +40,34 @@ def fit_bde(python: Path, problem: Problem, seed: int) -> Run:
     return {f"all {name}": values for name, values in scores.items()} | {"seconds": [seconds]}
 
 
+def fit_in_time(problem: Problem, seed: int, seconds: float) -> Run:
+    """With as many steps as fill the time, going by a short trial."""
+    fit = partial(fit_estimator, problem, seed, HIDDEN, noise_per_row=True)
+    fit(max_iter=10)  # loads the compiled code
+    steps = round(TRIAL_STEPS * seconds / fit(max_iter=TRIAL_STEPS)["seconds"][0])
+    return fit(max_iter=steps) | {"steps": [steps]}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="folder of NAME.txt tables")
     parser.add_argument("--python", type=Path, required=True, help="one that has sklearn-contrib-bde")
     parser.add_argument("--out", type=Path, default=Path("runs/bde.json"), help="keeps finished runs")
     parser.add_argument("--sets", nargs="+", default=SETS)
-    parser.add_argument("--splits", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=12_000, help="SVGDRegressor's max_iter")
+    parser.add_argument("--splits", type=int, default=3)
+    parser.add_argument("--first-split", type=int, default=0)
+    parser.add_argument("--shares", type=float, nargs="+", default=(0.5, 1.0), help="of bde's time, for ours")
     options = parser.parse_args()
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    methods = {
-        "bde": partial(fit_bde, options.python),
-        "SVGDRegressor": partial(fit_estimator, hidden=HIDDEN, noise_per_row=True, max_iter=options.steps),
-    }
-    sweep, rows = Sweep(options.out, {"steps": options.steps}), []
+    sweep, rows = Sweep(options.out, {"hidden": HIDDEN}), []
     for name in options.sets:
-        table, runs = read_numbers(options.data / f"{name}.txt"), {method: list[Run]() for method in methods}
-        for split, (method, fit) in itertools.product(range(options.splits), methods.items()):
-            compute = partial(fit, split_table(table, split), split)
-            runs[method].append(sweep.run(compute, set=name, split=split, method=method))
+        table, runs = read_numbers(options.data / f"{name}.txt"), defaultdict[str, list[Run]](list)
+        for split in range(options.first_split, options.first_split + options.splits):
+            problem, run = split_table(table, split), partial(sweep.run, set=name, split=split)
+            runs["bde"].append(peer := run(partial(fit_bde, options.python, problem, split), method="bde"))
+            for share in options.shares:
+                fit = partial(fit_in_time, problem, split, share * peer["seconds"][0])
+                runs[f"ours, {share:g} of its time"].append(run(fit, method="SVGDRegressor", share=share))
         theirs = np.ravel([run["all log_likelihood"] for run in runs["bde"]])
         for method, own in runs.items():
             rmse, scores, seconds = (
