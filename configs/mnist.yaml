@@ -10,8 +10,8 @@ bandwidth: median_log
 lrs: {single: 0.01, ensemble: 0.02, svgd: 0.02, gb: 0.01}
 prior_sds: {single: 0.3, ensemble: 1.0, svgd: 1.0, gb: 1.0}
 steps: {single: 800, ensemble: 800, svgd: 800, gb: 1600}
-noisy_prior_sd: 0.1
-data_weight: 100
+noisy_prior_sd: 0.3
+data_weight: 10
 
 angles: [0, 15, 30, 45, 60, 75, 90]
 timing_steps: 40

@@ -22,6 +22,8 @@ class NetworkGradient:
             return None
         if any(not t.requires_grad or t._backward_hooks or t._post_accumulate_grad_hooks for t in tensors):
             return None
+        if not all(map(Tensor.is_contiguous, tensors)):  # torch's fused Adam needs gradients laid out alike
+            return None
         native, own = NativePotential.of(model), dict(model.named_parameters())
         places = {id(tensor): place for place, tensor in enumerate(tensors)}
         if native is None or set(native.names) != set(own) or set(places) != set(map(id, own.values())):

@@ -13,6 +13,7 @@ import torch
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
+from bayes_svgd.optim.noisy import stride as noisy
 from bayes_svgd.optim.stride import Stride
 from bayes_svgd.training.loader import BatchLoader
 from bayes_svgd.training.objective import Objective
@@ -77,9 +78,9 @@ class Stepper:
         return stride is not None and self._run(stride, state)
 
     def _stride_on_all_rows(self, state: TrainState, most: int) -> bool:
-        """A small network under momentum: checking the same batch again would take as long as its gradient."""
+        """For a small network, checking the same batch again would take as long as its gradient."""
         network, sampler, loader = self._objective.network, self._optimizer, self._loader
-        if not (network and loader and self._scheduler is None and getattr(sampler, "_may_stride", False)):
+        if not (network and loader and self._scheduler is None and noisy.may_stride(sampler)):
             return False
         data, order, length = loader.coming(min(most, self._length))
         if order is not None or not (bound := network.bind(self._objective.tensors, data)):
@@ -87,7 +88,7 @@ class Stepper:
         started, before = time.perf_counter(), sampler._steps_taken
         with _interrupt_held():
             try:
-                sampler._stride(*bound, length)
+                noisy.stride(sampler, *bound, length)
             finally:
                 taken = sampler._steps_taken - before
                 state.step += taken

@@ -96,7 +96,15 @@ def test_the_prior_lets_the_output_vary_alike_at_any_width_and_depth(widths):
 @pytest.mark.parametrize("rows", [1, 300, 2049, 100_000, 10**7])
 def test_a_step_reads_a_bounded_number_of_rows_and_an_epoch_nearly_all(rows):
     size = network_plan(bs.SVGDRegressor(50), 500, rows).batch_size
-    assert min(rows, 1000) <= size <= 2048 and rows % size < max(2, rows / 1000)
+    assert min(rows, 3000) <= size <= 6000 and rows % size < max(2, rows / 1000)
+
+
+@pytest.mark.parametrize(
+    "rows, is_compiled, steps",
+    [(300, True, 20_000), (2000, True, 10_000), (10**5, True, 6000), (300, False, 6000)],
+)
+def test_a_run_is_longer_where_its_steps_are_cheap(rows, is_compiled, steps):
+    assert network_plan(bs.SVGDRegressor(50), 500, rows, is_compiled).steps == steps
 
 
 @SHORT

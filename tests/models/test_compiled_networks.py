@@ -102,7 +102,7 @@ def test_second_derivatives_are_autograds(calls):
         lambda model: setattr(model.module[1], "forward", torch.tanh),
         lambda model: model.module.__setitem__(1, nn.Tanh()),
         lambda model: model.likelihood.register_forward_hook(lambda _, __, output: 2 * output),
-        lambda model: setattr(model.prior, "Potential", lambda rows, _: rows["0.bias"].abs().sum(1)),
+        lambda model: setattr(model.prior, "potential", lambda rows, _: rows["0.bias"].abs().sum(1)),
     ],
 )
 def test_an_altered_model_is_left_to_torch(alter):
@@ -153,3 +153,16 @@ def test_derivatives_through_dependent_parameters_and_in_forward_mode_are_autogr
             return through_the_tie, forward_ad.unpack_dual(*torch.autograd.grad(total, scale)).tangent
 
     torch.testing.assert_close(*map(derivatives, models))
+
+
+@pytest.mark.parametrize("kind", ["row noise", "two labels", "classes"])
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-7), (torch.float32, 1e-4)])
+def test_outputs_far_from_zero_keep_their_digits(kind, dtype, tolerance):
+    model, twin, x, y = twins(kind, dtype=dtype)
+    for each in (model, twin):
+        each.module[2].bias.data[:, 1] = torch.tensor([-200.0, -12, 12, 200])
+        if kind == "row noise":
+            each.likelihood.precision.log_value.data.fill_(25)
+    torch.testing.assert_close(
+        *(value_and_gradients(each, x, y) for each in (model, twin)), rtol=tolerance, atol=tolerance
+    )

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 import bayes_svgd as bs
+from bayes_svgd.optim.noisy.fused_momentum import FusedStep
 
 
 def draws(gradient, start, steps, **options):
@@ -143,3 +144,65 @@ def test_a_warm_up_that_starts_again_is_reported():
     y.grad = y.detach().clone()
     with pytest.warns(UserWarning, match="warm-up again"):
         sampler.step()
+
+
+@pytest.fixture
+def fused_steps(monkeypatch):
+    """Whether each step that was offered to the compiled kernel was taken."""
+    seen, take = [], FusedStep.take
+    monkeypatch.setattr(FusedStep, "take", lambda self: (seen.append(take(self)), seen[-1])[1])
+    return seen
+
+
+def pair_of_samplers(tensors, **options):
+    for backend in ("auto", "torch"):
+        own = [tensor.clone().requires_grad_() for tensor in tensors]
+        groups = [{"params": own[:1], "lr": 0.09}, {"params": own[1:]}]
+        yield own, bs.NoisySVGD(groups, momentum=0.9, noise=math.inf, seed=1, backend=backend, **options)
+
+
+def motion_of(sampler):
+    return sampler.state_dict()["sampler"]["shared"]["motion"]
+
+
+@pytest.mark.parametrize("dtype, tolerance", [(torch.float64, 1e-9), (torch.float32, 1e-4)])
+def test_the_compiled_step_is_torchs_in_every_phase_and_with_hot_particles(fused_steps, dtype, tolerance):
+    tensors = [torch.randn(5, *shape, dtype=dtype) for shape in ((3, 7), (), (0,), (290,))]
+    (own, sampler), (other, twin) = pair_of_samplers(tensors, warm_up=40)
+    for step in range(110):
+        for x, y in zip(own, other, strict=True):
+            y.data.copy_(x)
+            x.grad = x.detach() * 4 + 3 * torch.randn_like(x)
+            x.grad[step % 5] *= 30 if step in (10, 30, 60) else 1
+            x.grad[4] *= x.dim() > 1  # a coordinate that never has a gradient
+            y.grad = x.grad.clone()
+        twin.load_state_dict(sampler.state_dict())
+        sampler.step(), twin.step()
+        found, expected = (own, motion_of(sampler)), (other, motion_of(twin))
+        torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
+    assert fused_steps == [True] * 109
+    assert motion_of(sampler)["pace"].min() < 0.7
+
+
+@pytest.mark.parametrize("fault", [math.nan, -math.inf, 1e30])
+def test_a_compiled_step_with_an_unusable_gradient_changes_nothing(fused_steps, fault):
+    own, sampler = next(pair_of_samplers([torch.randn(3, 2), torch.randn(3, 11)]))
+    for x in own:
+        x.grad = torch.randn_like(x)
+    sampler.step()
+    before = copy.deepcopy((own, motion_of(sampler)))
+    own[1].grad[2, 10] = fault
+    with pytest.raises(bs.NonFiniteError, match=r"particles \[2\]"):
+        sampler.step()
+    torch.testing.assert_close((own, motion_of(sampler)), before, rtol=0, atol=0)
+    assert fused_steps == [False]
+
+
+def test_strided_particles_are_left_to_torch(fused_steps):
+    runs = list(pair_of_samplers([torch.randn(4, 3).T, torch.randn(3, 2)]))
+    for own, sampler in runs * 3:
+        for x in own:
+            x.grad = x.detach().sin()
+        sampler.step()
+    torch.testing.assert_close(runs[0][0], runs[1][0], rtol=0, atol=0)
+    assert not fused_steps

@@ -1,7 +1,8 @@
 """When the compiled code may stand in for torch."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, partial
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -78,10 +79,5 @@ def is_data(values: Any) -> bool:
 @cache
 def loaded_passes(dtype: torch.dtype, with_gradient: bool) -> Any:
     """The module that calls the kernel, after a throwaway call has compiled it; None if that fails."""
-    try:
-        from bayes_svgd.models.perceptron import passes
-
-        with fused.announced():
-            return passes if passes.compiles(dtype, with_gradient) else None
-    except Exception:  # whatever is wrong with numba here, vmap gives the same result
-        return None
+    passes = partial(import_module, "bayes_svgd.models.perceptron.passes")
+    return passes() if fused.compiles(lambda: passes().try_out(dtype, with_gradient)) else None

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -18,15 +17,12 @@ from bayes_svgd.stein.fused.threads import run_tasks
 _WORK_FOR_A_THREAD = 20_000_000  # multiply-adds
 
 
-def compiles(dtype: torch.dtype, with_gradient: bool) -> bool:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        return False
+def try_out(dtype: torch.dtype, with_gradient: bool) -> None:
     one = torch.ones(1, 1, dtype=dtype, device="cpu")
     if with_gradient:
         Potential(one, one, None, 1.0, int(losses.NORMAL), [], [one[None], one])()
     else:
         outputs(one, [one[None], one])
-    return True
 
 
 def outputs(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:
@@ -66,7 +62,7 @@ class Potential:
             (logarithms[place], rows.detach().numpy()[:, 0])
             for place, rows in zip(learnt, tensors[len(layers) :], strict=True)
         ]
-        self.gradients = gradients + [torch.from_numpy(slots[:, None]) for slots, _ in self._learnt]
+        self.gradients = gradients + [torch.from_numpy(slots.reshape(-1, 1)) for slots, _ in self._learnt]
         observed = kind, _tiles(targets.to(inputs.dtype), weights, scale, 1), inputs.shape[0]
         self._run = _bound(
             kernel.potential_of, inputs, layers, gradients, *observed, gammas, logarithms, values

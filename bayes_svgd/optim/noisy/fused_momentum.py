@@ -1,8 +1,9 @@
-"""Handing a step with momentum to the compiled kernel, which changes the particles and `Motion` in place."""
+"""Handing `NoisySVGD`'s steps with momentum to the compiled kernel, which changes its state in place."""
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.optim.base import Moving
+from bayes_svgd.optim.checks import magnitude_limit
 from bayes_svgd.optim.noisy import momentum as rules
 from bayes_svgd.optim.noisy.momentum import Motion, Phase
 from bayes_svgd.stein import fused
@@ -17,53 +19,62 @@ from bayes_svgd.stein.sources import row_width
 
 
 class FusedStep:
-    """Steps of `moving` by whatever `gradients` hold at the time, with the noise in `xi`."""
+    """Steps of `moving`, by whatever `gradients` hold at the time."""
 
-    def __init__(
-        self, motion: Motion, moving: Moving, gradients: Sequence[Tensor], momentum: float, limit: float
-    ) -> None:
-        self.xi, self._momentum, self._limit = torch.empty_like(motion.velocity), momentum, limit
+    def __init__(self, sampler: Any, motion: Motion, moving: Moving, gradients: Sequence[Tensor]) -> None:
+        self._sampler, self._xi = sampler, torch.empty_like(motion.velocity)
         self._tensors, self._gradients = [tensor for tensor, _ in moving], gradients
-        table, start = [], 0
+        table, start, dtype = [], 0, self._xi.dtype
         for tensor, gradient in zip(self._tensors, gradients, strict=True):
             table.append((tensor.data_ptr(), gradient.data_ptr(), start, row_width(tensor)))
             start += table[-1][-1]
         self._table, self._roots = np.array(table, np.int64), np.sqrt([float(lr) for _, lr in moving])
-        self._state = np.array([matrix.data_ptr() for matrix in (self.xi, *_matrices(motion))], np.int64)
-        self._hot, self._largest = rules.hot_bound(start), torch.finfo(self.xi.dtype).max
+        self._state = np.array([matrix.data_ptr() for matrix in (self._xi, *_matrices(motion))], np.int64)
+        self._hot, self._largest = rules.hot_bound(start), torch.finfo(dtype).max
+        self._limit = magnitude_limit(dtype) if sampler._check_finite else math.inf
 
-    @staticmethod
-    def serves(motion: Motion, tensors: Sequence[Tensor], gradients: Sequence[Tensor]) -> bool:
-        """The kernel reads raw memory, so this is all that keeps it within bounds."""
-        dtype, count, d = tensors[0].dtype, tensors[0].shape[0], sum(map(row_width, tensors))
-        return (
-            d > 0
-            and all(_is_raw(part, dtype) for part in (*tensors, *gradients, *_matrices(motion), motion.pace))
+    @classmethod
+    def of(cls, sampler: Any, moving: Moving, gradients: Sequence[Tensor]) -> "FusedStep | None":
+        """None where torch must take the step. The kernel reads raw memory: this keeps it within bounds."""
+        tensors = [tensor for tensor, _ in moving]
+        first, d = tensors[0], sum(map(row_width, tensors))
+        if not first.is_cpu or d == 0 or sampler._shared.get("layout") != sampler._layout(first):
+            return None
+        motion, count = Motion(**sampler._shared["motion"]), sampler._num_rows
+        serves = (
+            all(
+                _is_raw(part, first.dtype) for part in (*tensors, *gradients, *_matrices(motion), motion.pace)
+            )
+            and all(tensor.shape[0] == count for tensor in tensors)
             and all(matrix.shape == (count, d) for matrix in _matrices(motion))
             and motion.pace.shape == (count, 1)
-            and _kernel(dtype) is not None
         )
+        return cls(sampler, motion, moving, gradients) if serves and _kernel(first.dtype) else None
 
-    def __call__(self, motion: Motion, phase: Phase) -> Motion | None:
-        """None, with nothing changed, at a number beyond `limit`. torch's step then explains it."""
+    def take(self) -> bool:
+        """False, with nothing changed, at a number that is not usable. torch's step then explains it."""
+        sampler, state = self._sampler, self._sampler._shared["motion"]
+        phase = rules.phase_at(steps := state["steps"], sampler._warm_up)
         bounds = (1.0, rules.STIFFENING) if phase is Phase.SAMPLING else (rules.GROWTH, 1.0)
         remedies = (rules.BRAKE, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT)
-        temperature = _kernel(self.xi.dtype)(
+        sampler._fill_with_noise(self._xi)
+        temperature = _kernel(self._xi.dtype)(
             self._table,
             self._roots,
             self._state,
-            motion.pace.numpy(),
-            (rules.newest_weight(motion.steps, phase), *bounds, self._largest),
-            (self._momentum, self._hot, *remedies),
+            state["pace"].numpy(),
+            (rules.newest_weight(steps, phase), *bounds, self._largest),
+            (sampler._momentum, self._hot, *remedies),
             self._limit,
         )
         if temperature < 0:
-            return None
+            return False
         torch.autograd.graph.increment_version(self._tensors)
         if phase is not Phase.FALLING:
-            heat = motion.heat.numpy()
+            heat = state["heat"].numpy()
             heat[0], heat[1] = heat[0] + temperature, heat[1] + 1
-        return Motion(**{**vars(motion), "steps": motion.steps + 1})
+        sampler._keep(Motion(**{**state, "steps": steps + 1}), sampler._shared)
+        return True
 
 
 def _matrices(motion: Motion) -> tuple[Tensor, ...]:
@@ -76,19 +87,8 @@ def _is_raw(tensor: Tensor, dtype: torch.dtype) -> bool:
 
 @cache
 def _kernel(dtype: torch.dtype) -> Any:
-    """The kernel, after a call without particles has compiled it; None if there is none for `dtype`."""
-    if dtype not in (torch.float32, torch.float64):
-        return None
-    try:
-        import numba
-
-        from bayes_svgd.optim.noisy.momentum_kernel import step as kernel
-
-        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            return None
-        table, pace = np.zeros((1, 4), np.int64), torch.zeros(0, 1, dtype=dtype, device="cpu").numpy()
-        with fused.announced():
-            kernel(table, np.zeros(1), table[0], pace, (0.0,) * 4, (0.0,) * 4, math.inf)
-    except Exception:  # whatever is wrong with numba here, torch gives the same result
-        return None
-    return kernel
+    """After a call without particles has compiled it; None if that fails."""
+    module = partial(import_module, "bayes_svgd.optim.noisy.momentum_kernel")
+    table, pace = np.zeros((1, 4), np.int64), torch.zeros(0, 1, dtype=dtype, device="cpu").numpy()
+    arguments = table, np.zeros(1), table[0], pace, (0.0,) * 4, (0.0,) * 4, math.inf
+    return module().step if fused.compiles(lambda: module().step(*arguments)) else None

@@ -94,7 +94,7 @@ def advance(motion: Motion, kick: Tensor, step: Tensor, xi: Tensor, momentum: fl
     temperature = velocity.square().mean(1, keepdim=True)
     is_hot = temperature > hot_bound(velocity.shape[1])
     if phase is Phase.FALLING:  # heat comes from the way down, and a shorter step would only prolong that
-        velocity.mul_(torch.where(is_hot, BRAKE, 1.0))
+        velocity.mul_(torch.full_like(temperature, BRAKE).where(is_hot, 1))
         pace, heat = motion.pace, motion.heat
     else:
         velocity.mul_(temperature.rsqrt().where(is_hot, 1))

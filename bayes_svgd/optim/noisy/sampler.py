@@ -4,7 +4,6 @@ import copy
 import math
 import numbers
 import warnings
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +15,6 @@ from bayes_svgd._core.devices import without_autocast
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import AllRows
-from bayes_svgd.optim.checks import learning_rate, magnitude_limit
 from bayes_svgd.optim.noisy.fused_momentum import FusedStep
 from bayes_svgd.optim.noisy.momentum import (
     Motion,
@@ -175,8 +173,8 @@ class NoisySVGD(SteinSampler):
 
     def _move(self, moving: Moving, sources: Sources) -> None:
         if self._fuses_momentum:
-            step = self._fused_step(moving, [gradient.contiguous() for gradient in sources.gradients])
-            if step and self._move_in_place(step):
+            step = FusedStep.of(self, moving, [gradient.contiguous() for gradient in sources.gradients])
+            if step and step.take():
                 return
         tensors = [tensor for tensor, _ in moving]
         with torch.no_grad(), without_autocast(tensors[0].device):
@@ -215,44 +213,6 @@ class NoisySVGD(SteinSampler):
     def _layout(self, like: Tensor) -> list[Any]:
         """What was learnt about one set of coordinates says nothing about another."""
         return [str(like.dtype), str(like.device), *(tensor.grad is not None for tensor in self._tensors())]
-
-    def _fused_step(self, moving: Moving, gradients: Sequence[Tensor]) -> FusedStep | None:
-        tensors = [tensor for tensor, _ in moving]
-        if not tensors[0].is_cpu or self._shared.get("layout") != self._layout(tensors[0]):
-            return None
-        motion = Motion(**self._shared["motion"])
-        if not FusedStep.serves(motion, tensors, gradients):
-            return None
-        limit = magnitude_limit(tensors[0].dtype) if self._check_finite else math.inf
-        return FusedStep(motion, moving, gradients, self._momentum, limit)
-
-    def _move_in_place(self, step: FusedStep) -> bool:
-        motion = Motion(**self._shared["motion"])
-        self._fill_with_noise(step.xi)
-        if (moved := step(motion, phase_at(motion.steps, self._warm_up))) is not None:
-            self._keep(moved, self._shared)
-        return moved is not None
-
-    @property
-    def _may_stride(self) -> bool:
-        return (
-            type(self) is NoisySVGD
-            and self._fuses_momentum
-            and self._output == "last"
-            and not self._is_observed()
-        )
-
-    def _stride(self, gradients: Sequence[Tensor], refresh: Callable[[], None], most: int) -> None:
-        """Up to `most` steps, as `step()` would take them. `refresh` fills in each tensor's gradient."""
-        moving = [(t, learning_rate(group["lr"])) for group in self.param_groups for t in group["params"]]
-        for (tensor, _), gradient in zip(moving, gradients, strict=True):
-            tensor.grad = gradient
-        if step := self._fused_step(moving, gradients):
-            for _ in range(most):
-                refresh()
-                if not self._move_in_place(step):
-                    return
-                self._finish_step()
 
     def _phi(self, y: Tensor, gradients: Tensor) -> Tensor:
         sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)

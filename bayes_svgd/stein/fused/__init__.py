@@ -5,7 +5,7 @@ This module says when the path applies. It imports numba only once the path is n
 
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from threading import Timer
@@ -100,13 +100,25 @@ def _failure_to_load(dtype: torch.dtype, wide: bool) -> str | None:
     """Compile the code for this kind of problem, or read it from disk, by taking a throwaway step."""
     x = torch.eye(2, WIDE_COLUMNS + 1 if wide else 2, dtype=dtype, device="cpu")
     sources = Sources([x], [x.clone()], np.arange(2, dtype=np.int64), np.full(2, 0.5))
+    update = Update.direction_into(x.clone())
+    return _failure_of(lambda: new_engine(2, 2).step([x], sources, [update], 0, RBF(), None))
+
+
+def compiles(trial: Callable[[], object]) -> bool:
+    """Whether this throwaway call of compiled code works. If not, it warns."""
+    if failure := _failure_of(trial):
+        warn_of_fallback(failure)
+    return not failure
+
+
+def _failure_of(trial: Callable[[], object]) -> str | None:
     try:
         import numba
 
         if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
             return f"{FAILURE}, since NUMBA_DISABLE_JIT is set"
         with announced():
-            new_engine(2, 2).step([x], sources, [Update.direction_into(x.clone())], 0, RBF(), None)
+            trial()
     except Exception as error:  # whatever is wrong with numba here, the torch path gives the same result
         return f"{FAILURE} ({type(error).__name__}: {str(error).strip().partition(chr(10))[0]})"
     return None

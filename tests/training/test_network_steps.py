@@ -1,0 +1,116 @@
+"""`train` on a small ReLU network skips autograd, and ends where the hand-written loop does."""
+
+import copy
+import math
+import signal
+
+import pytest
+import torch
+from torch import nn
+
+import bayes_svgd as bs
+from bayes_svgd.models.perceptron import passes
+from bayes_svgd.optim.noisy import stride
+
+OPTIMIZERS = {
+    "momentum": lambda tensors: bs.NoisySVGD(tensors, momentum=0.9, noise=math.inf, warm_up=10, seed=0),
+    "gb": lambda tensors: bs.GBSVGD(tensors, batch_size=2, seed=0),
+    "adam": lambda tensors: torch.optim.Adam(tensors, 0.01, fused=True),
+}
+
+
+def problem():
+    layers = nn.Sequential(nn.Linear(2, 5), nn.ReLU(), nn.Linear(5, 1)).double()
+    model = bs.ParticleModule(layers, 4, likelihood=bs.GaussianLikelihood(), num_data=60)
+    return model, (torch.randn(30, 2).double(), torch.randn(30).double(), torch.rand(30))
+
+
+def by_hand(model, optimizer, data, steps):
+    for _ in range(steps):
+        optimizer.zero_grad()
+        model.potential(*data[:2], getattr(optimizer, "batch", None), weights=data[2]).sum().backward()
+        optimizer.step()
+
+
+@pytest.fixture
+def strides(monkeypatch):
+    """The length that each one was allowed."""
+    seen, run = [], stride.stride
+    monkeypatch.setattr(stride, "stride", lambda *parts: (seen.append(parts[-1]), run(*parts))[1])
+    return seen
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_it_is_the_hand_written_loop_whatever_the_order_of_the_tensors(name, monkeypatch):
+    model, data = problem()
+    twin = copy.deepcopy(model)
+    twin._run.vectorize = True
+    by_hand(twin, OPTIMIZERS[name](list(twin.parameters())[::-1]), data, 25)
+    monkeypatch.delattr(torch.Tensor, "backward")
+    state = bs.train(model, OPTIMIZERS[name](list(model.parameters())[::-1]), data, steps=25)
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
+    assert state.gradient_evaluations == 25 * (2 if name == "gb" else 4)
+
+
+def test_strides_change_no_bit_of_the_particles_or_their_gradients(strides):
+    model, data = problem()
+    twin = copy.deepcopy(model)
+    bs.train(twin, OPTIMIZERS["momentum"](twin.parameters()), data, steps=230, callback=lambda _: None)
+    assert not strides
+    bs.train(model, OPTIMIZERS["momentum"](model.parameters()), data, steps=230)
+    assert max(strides) > 1
+    found, expected = ([(x, x.grad) for x in each.parameters()] for each in (model, twin))
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda model, _: model.register_forward_hook(lambda _, __, values: 2 * values),
+        lambda model, _: model.module[1].register_forward_hook(lambda _, __, values: 2 * values),
+        lambda model, _: model.module[0].bias.register_hook(torch.neg),
+        lambda model, _: model.module[0].bias.register_post_accumulate_grad_hook(
+            lambda x: setattr(x, "grad", -x.grad)
+        ),
+        lambda model, _: setattr(model, "num_data", 600),
+        lambda _, sampler: sampler.register_step_post_hook(lambda s, *_: s.param_groups[0].update(lr=0.01)),
+    ],
+)
+def test_what_a_callback_alters_counts_from_the_next_step(alter):
+    model, data = problem()
+    twin = copy.deepcopy(model)
+    sampler, other = (OPTIMIZERS["momentum"](each.parameters()) for each in (model, twin))
+    bs.train(model, sampler, data, steps=24, callback=lambda _: alter(model, sampler), callback_every=12)
+    by_hand(twin, other, data, 12)
+    alter(twin, other)
+    by_hand(twin, other, data, 12)
+    torch.testing.assert_close(model.state_dict(), twin.state_dict())
+
+
+def test_a_run_that_ctrl_c_ends_within_a_stride_goes_on_as_the_unbroken_one(monkeypatch):
+    model, data = problem()
+    twin = copy.deepcopy(model)
+    bs.train(twin, OPTIMIZERS["momentum"](twin.parameters()), data, steps=3000)
+    sampler, calls, refresh = OPTIMIZERS["momentum"](model.parameters()), [], passes.Potential.__call__
+
+    def interrupted(self):
+        calls.append(refresh(self))
+        if len(calls) == 12:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(passes.Potential, "__call__", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bs.train(model, sampler, data, steps=3000)
+    bs.train(model, sampler, data, steps=3000 - sampler.state_dict()["sampler"]["steps_taken"])
+    torch.testing.assert_close(model.state_dict(), twin.state_dict(), rtol=0, atol=0)
+
+
+def test_a_missing_target_in_a_stride_is_named_and_moves_nothing():
+    model, data = problem()
+    sampler = OPTIMIZERS["momentum"](model.parameters())
+    bs.train(model, sampler, data, steps=5)
+    before = copy.deepcopy(model.state_dict())
+    data[1][3] = math.nan
+    with pytest.raises(bs.NonFiniteError, match="NaN in the data"):
+        bs.train(model, sampler, data, steps=5)
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
