@@ -34,7 +34,7 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
         sampler: `"whitened"`, `"noisy"`, or `"auto"` to choose between them; `"svgd"` and `"gb"` are the
             paper's samplers, which get the spread wrong in many dimensions. For a network `"auto"` is
             `"noisy"`, which then has momentum and predicts from 50 snapshots of its particles.
-        max_iter: most steps to take. A network takes them all, by default 6,000.
+        max_iter: most steps to take. A network takes them all, by default 6,000 to 20,000.
         batch_size: data rows a step.
         learning_rate: by default the sampler's own.
         random_state: seeds the particles and the batches.

@@ -32,8 +32,8 @@ def train(
 ) -> TrainState:
     """Take `steps` steps of a sampler. It gives the particles of the hand-written loop, to rounding, sooner.
 
-    The built-in linear models run natively on the CPU, many steps a call. A second call goes on where the
-    first ended, bit for bit, also after the model and `opt` were restored from their `state_dict`s; but
+    The built-in linear models and small ReLU networks run natively on the CPU. A second call goes on where
+    the first ended, bit for bit, also after the model and `opt` were restored from their `state_dict`s; but
     a loader of your own starts from its beginning.
 
     Args:

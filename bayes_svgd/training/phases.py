@@ -19,11 +19,13 @@ class PhasedBatches:
         minibatch_steps: int,
         seed: int,
         row_weights: Tensor | None = None,
-        **share: int,
+        *,
+        rank: int = 0,
+        world_size: int = 1,
     ) -> None:
         data = (inputs, targets) if row_weights is None else (inputs, targets, row_weights)
-        self._minibatches = BatchLoader(data, batch_size, seed, **share)
-        self._all_rows = BatchLoader(data, None, seed, **share)
+        self._minibatches = BatchLoader(data, batch_size, seed, rank=rank, world_size=world_size)
+        self._all_rows = BatchLoader(data, None, seed, rank=rank, world_size=world_size)
         self._minibatch_steps = minibatch_steps
         self._served = 0
         self.weight = 1.0  # of this rank's part of the latest batch

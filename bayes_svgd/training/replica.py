@@ -75,9 +75,11 @@ class Replica:
             self.optimizer, lambda step: min(1.0, (recipe.steps - step) / cooling_steps)
         )
 
-        share = {"rank": ranks.rank, "world_size": ranks.size} if shares_rows else {}
+        rank, size = (ranks.rank, ranks.size) if shares_rows else (0, 1)
         minibatch_steps = recipe.steps - recipe.full_batch_steps
-        self.batches = PhasedBatches(inputs, targets, recipe.minibatch, minibatch_steps, recipe.seed, **share)
+        self.batches = PhasedBatches(
+            inputs, targets, recipe.minibatch, minibatch_steps, recipe.seed, rank=rank, world_size=size
+        )
         self.target = self.model
         """What the loop differentiates."""
         if shares_rows:
