@@ -82,7 +82,17 @@ def test_an_unstable_particle_alone_has_its_step_cut():
 
 def test_a_particle_that_hardly_moves_is_reported():
     with pytest.warns(UserWarning, match="raise warm_up"):
-        draws(lambda x: x - 1e4, torch.zeros(2, 50), 100, precondition=False, warm_up=2, lr=1e-2)
+        draws(lambda x: x - 1e4, torch.zeros(2, 50), 200, precondition=False, warm_up=2, lr=1e-2)
+
+
+def test_a_particle_that_is_thrown_uphill_comes_back():
+    x = torch.randn(4, 300, requires_grad=True)
+    sampler = bs.NoisySVGD([x], momentum=0.9, noise=math.inf, precondition=False, warm_up=2)
+    for step in range(200):
+        x.data[0] += 10 * (step == 20)
+        x.grad = x.detach().clone()
+        sampler.step()
+    assert x.detach().square().mean(1).tolist() == pytest.approx([1] * 4, abs=0.35)
 
 
 def test_a_group_that_rests_at_first_and_a_coordinate_without_gradient_stay_finite():
@@ -170,10 +180,13 @@ def test_the_compiled_step_is_torchs_in_every_phase_and_with_hot_particles(fused
     tensors = [torch.randn(5, *shape, dtype=dtype) for shape in ((3, 7), (), (0,), (290,))]
     (own, sampler), (other, twin) = pair_of_samplers(tensors, warm_up=40)
     for step in range(110):
-        for x, y in zip(own, other, strict=True):
-            y.data.copy_(x)
+        for x, y, before in zip(own, other, tensors, strict=True):
+            move = x.detach() - before
+            y.data.copy_(before.copy_(x.detach()))
             x.grad = x.detach() * 4 + 3 * torch.randn_like(x)
             x.grad[step % 5] *= 30 if step in (10, 30, 60) else 1
+            if step == 70:  # one runs into a wall, and another off a cliff
+                x.grad[0], x.grad[1] = 1e4 * move[0], -1e4 * move[1]
             x.grad[4] *= x.dim() > 1  # a coordinate that never has a gradient
             y.grad = x.grad.clone()
         twin.load_state_dict(sampler.state_dict())

@@ -56,7 +56,7 @@ class FusedStep:
         sampler, state = self._sampler, self._sampler._shared["motion"]
         phase = rules.phase_at(steps := state["steps"], sampler._warm_up)
         bounds = (1.0, rules.STIFFENING) if phase is Phase.SAMPLING else (rules.GROWTH, 1.0)
-        remedies = (rules.BRAKE, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT)
+        remedies = (rules.BRAKE, 1.0, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT, rules.DOWNHILL_CUT)
         sampler._fill_with_noise(self._xi)
         temperature = _kernel(self._xi.dtype)(
             self._table,
@@ -90,5 +90,5 @@ def _kernel(dtype: torch.dtype) -> Any:
     """After a call without particles has compiled it; None if that fails."""
     module = partial(import_module, "bayes_svgd.optim.noisy.momentum_kernel")
     table, pace = np.zeros((1, 4), np.int64), torch.zeros(0, 1, dtype=dtype, device="cpu").numpy()
-    arguments = table, np.zeros(1), table[0], pace, (0.0,) * 4, (0.0,) * 4, math.inf
+    arguments = table, np.zeros(1), table[0], pace, (0.0,) * 4, (0.0,) * 5, math.inf
     return module().step if fused.compiles(lambda: module().step(*arguments)) else None

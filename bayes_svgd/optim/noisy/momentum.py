@@ -15,6 +15,9 @@ HEAT_MEMORY = 0.95  # from one judgement to the next
 GROWTH = 1.1
 STIFFENING = 2.0  # how far a frozen scale may exceed its running estimate
 BRAKE, CUT = 0.8, 0.75
+# One stumble can throw a particle far uphill, and full cuts all the way back would strand it there. Small
+# ones still add up to a warning if the fall does not end.
+DOWNHILL_CUT = 0.98
 HOT_PARTICLE, HOT_CLOUD = 1.35, 1.05
 
 
@@ -98,7 +101,8 @@ def advance(motion: Motion, kick: Tensor, step: Tensor, xi: Tensor, momentum: fl
         pace, heat = motion.pace, motion.heat
     else:
         velocity.mul_(temperature.rsqrt().where(is_hot, 1))
-        pace = (motion.pace * CUT).where(is_hot, motion.pace)
+        is_climbing = (kick * motion.velocity).sum(1, keepdim=True) > 0
+        pace = (motion.pace * CUT).where(is_climbing, motion.pace * DOWNHILL_CUT).where(is_hot, motion.pace)
         heat = motion.heat + torch.stack([temperature.where(~is_hot, 1).mean(), motion.heat.new_ones(())])
     refreshed = (xi * math.sqrt(1 - momentum**2)).add_(velocity, alpha=momentum)
     move = velocity.add_(refreshed).mul_(step).mul_(0.5)

@@ -26,8 +26,9 @@ POSITION, GRADIENT, START, WIDTH = np.arange(4, dtype=np.int64)
 Learning = tuple[float, float, float, float]
 """The newest step's weight; the bounds on a scale, over its last value and over its estimate; the largest
 number."""
-Control = tuple[float, float, float, float]
-"""The momentum; a hot particle's temperature; the factors on its velocity (0 for a reset) and its pace."""
+Control = tuple[float, float, float, float, float]
+"""The momentum; a hot particle's temperature; the factor on its velocity (0 for a reset); those on its pace,
+uphill and downhill."""
 
 
 @inlined
@@ -64,9 +65,10 @@ def _is_within(address: int, count: int, limit: float, like: Array) -> bool:
 @compiled
 def _kick(
     entry: Integers, state: Integers, particle: int, d: int, step: float, learning: Learning, like: Array
-) -> float:
-    """Learn the scales of one tensor's row, and change its velocity. Returns the sum of its squares."""
-    (weight, growth, slack, largest), width, squares = learning, entry[WIDTH], splat(like, 0)
+) -> tuple[float, float]:
+    """Learn a row's scales and change its velocity. Returns the sums of the new v^2 and of kick * old v."""
+    (weight, growth, slack, largest), width = learning, entry[WIDTH]
+    squares, climbs = splat(like, 0), splat(like, 0)
     _, new, _, velocities, scales, old, move, changes, moves = _rows(entry, state, particle, d, like)
     for at in range(0, width, lanes(like)):
         left = width - at
@@ -77,14 +79,15 @@ def _kick(
         moved = muladd(last_move * last_move - moved, weight, moved)
         estimate = where(moved <= 0, math.inf, sqrt(sqrt(moved) / sqrt(changed)))
         scale = _lesser(where(magnitude(gradient * last_move) <= 0, scale, scale * growth), estimate * slack)
-        velocity = load_first(velocities, 0, at, left) - gradient * scale * step
-        squares = muladd(velocity, velocity, squares)
+        before, kick = load_first(velocities, 0, at, left), gradient * scale * step
+        velocity = before - kick
+        squares, climbs = muladd(velocity, velocity, squares), muladd(kick, before, climbs)
         store_first(old, 0, at, left, gradient)
         store_first(changes, 0, at, left, changed)
         store_first(moves, 0, at, left, moved)
         store_first(scales, 0, at, left, scale)
         store_first(velocities, 0, at, left, velocity)
-    return total(squares)
+    return total(squares), total(climbs)
 
 
 @compiled
@@ -130,15 +133,17 @@ def step(
         for column in (POSITION, GRADIENT):
             if not _is_within(table[number, column], count * table[number, WIDTH], limit, pace):
                 return -1.0
-    (momentum, hot, braking, cut), heat = control, 0.0
+    (momentum, hot, braking, cut, downhill_cut), heat = control, 0.0
     for particle in range(count):
-        own, temperature = np.float64(pace[particle, 0]), 0.0
+        own, temperature, climb = np.float64(pace[particle, 0]), 0.0, 0.0
         for number in range(len(table)):
-            temperature += _kick(table[number], state, particle, d, own * roots[number], learning, pace) / d
+            squares, climbs = _kick(table[number], state, particle, d, own * roots[number], learning, pace)
+            temperature, climb = temperature + squares / d, climb + climbs
         is_hot = temperature > hot
         brake = (braking or 1 / math.sqrt(temperature)) if is_hot else 1.0
         for number in range(len(table)):
             _drift(table[number], state, particle, d, own * roots[number], brake, momentum, pace)
-        pace[particle, 0] = own * cut if is_hot else own
+        if is_hot:
+            pace[particle, 0] = own * (cut if climb > 0 else downhill_cut)
         heat += 1.0 if is_hot else temperature
     return heat / count
