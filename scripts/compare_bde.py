@@ -16,7 +16,9 @@ from networks.regression import Problem, fit_estimator, in_own_units, split_tabl
 from networks.regression_report import with_error
 from scipy import special, stats
 
+import bayes_svgd as bs
 from bayes_svgd.diagnostics.calibration import interval_coverage
+from bayes_svgd.estimators.plan import network_plan
 from bayes_svgd.tables.reading import read_numbers
 
 SETS = ("concrete", "energy", "power-plant", "wine-quality-red", "yacht")
@@ -44,7 +46,10 @@ def fit_in_time(problem: Problem, seed: int, seconds: float) -> Run:
     """With as many steps as fill the time, going by a short trial."""
     fit = partial(fit_estimator, problem, seed, HIDDEN, noise_per_row=True)
     fit(max_iter=10)  # loads the compiled code
-    steps = round(TRIAL_STEPS * seconds / fit(max_iter=TRIAL_STEPS)["seconds"][0])
+    rows, columns = problem.training.inputs.shape
+    # A large table's first steps read fewer rows than the sampler's do, and would flatter the trial.
+    size = network_plan(bs.SVGDRegressor(HIDDEN), (columns + 3) * HIDDEN + 3, rows).later_size
+    steps = round(TRIAL_STEPS * seconds / fit(max_iter=TRIAL_STEPS, batch_size=size)["seconds"][0])
     return fit(max_iter=steps) | {"steps": [steps]}
 
 

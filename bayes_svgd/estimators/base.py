@@ -242,7 +242,7 @@ class SVGDEstimator(EncodingEstimator):
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         data = inputs, targets, None if (weights == 1).all() else weights
         fit = NetworkFit(plan, model.to(inputs.dtype), data, seed)
-        self._run(fit, min(len(inputs), plan.batch_size or len(inputs)) * dimension, checkpoint)
+        self._run(fit, min(len(inputs), plan.later_size or plan.batch_size or 0) * dimension, checkpoint)
         model.double().requires_grad_(False).zero_grad()
         return model
 

@@ -16,7 +16,7 @@ from bayes_svgd.tables.errors import either
 from bayes_svgd.training import Callback
 from bayes_svgd.training.phases import PhasedBatches
 
-_SVGD_STEPS, _SVGD_LR = 300, 0.01  # Langevin steps are slow to find a network's features
+_SVGD_LR = 0.01
 _MOMENTUM, _SNAPSHOTS = 0.99, 50
 _LEAST_SAMPLED_STEPS = 300  # in fewer, the snapshots agree only because they have not moved
 
@@ -28,9 +28,11 @@ class NetworkFit(Fit):
         self, plan: FitPlan, model: Any, data: tuple[Tensor, Tensor, Tensor | None], seed: int
     ) -> None:
         inputs, targets, weights = self._data = data
-        batches = PhasedBatches(inputs, targets, plan.batch_size, plan.minibatch_steps, seed, weights)
+        batches = PhasedBatches(
+            inputs, targets, plan.batch_size, plan.minibatch_steps, seed, weights, later_size=plan.later_size
+        )
         super().__init__(plan, model, model, batches, seed)
-        self._last_svgd_step = min(_SVGD_STEPS, plan.steps // 2)
+        self._last_svgd_step = plan.minibatch_steps
         self._tuning_steps = max(1, (plan.steps - self._last_svgd_step) * 2 // 5)
         self._switch("svgd" if plan.sampler == "noisy" else plan.sampler)
 
@@ -68,4 +70,6 @@ class NetworkFit(Fit):
         # An older plan had other steps, and perhaps more particles. Its networks stand in for the SVGD stage.
         count, names = self.plan.num_particles, self.model.state_dict()
         self.model.load_state_dict({name: state["model"][name][:count] for name in names})
-        self._svgd_steps = self._last_svgd_step if state["sampler"] == "noisy" else None
+        done = state["batches"]["served"] if state["sampler"] == "svgd" else self._last_svgd_step
+        self._svgd_steps = min(done, self._last_svgd_step)
+        self.batches.skip(self._svgd_steps)

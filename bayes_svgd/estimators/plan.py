@@ -13,6 +13,7 @@ _NETWORK_ROWS = 256
 # A network's work is rows x parameters. These are for a compiled one; torch gets half as much a step.
 _STEP_WORK, _MOST_ROWS, _RUN_WORK = 3_000_000, 10_000, 10**10
 _LEAST_STEPS, _MOST_STEPS = 6000, 20_000
+_LEAST_SVGD_STEPS, _MOST_SVGD_STEPS = 300, 10_000  # Langevin steps are slow to find a network's features
 _CHEAP_GRADIENT = 2e5  # rows x parameters
 _DRAWS, _COSTLY_DRAWS, _KEPT_DRAWS = 2000, 500, 1000
 
@@ -22,7 +23,7 @@ class FitPlan:
     """How to fit one model.
 
     Attributes:
-        minibatch_steps: the steps that use `batch_size` rows; later ones use all.
+        minibatch_steps: the steps that use `batch_size` rows; later ones use `later_size`, or all.
         lr: None for the sampler's own.
         non_centred: move w sqrt(alpha) in place of the weights w.
         draws: of the Markov chains that follow the sampler; 0 for no chains.
@@ -38,6 +39,7 @@ class FitPlan:
     non_centred: bool = False
     draws: int = 0
     kept_draws: int = 0
+    later_size: int | None = None
 
 
 def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters: bool) -> FitPlan:
@@ -77,25 +79,31 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
 def network_plan(estimator: Any, dimension: int, rows: int, is_compiled: bool = True) -> FitPlan:
     """`is_compiled` says whether the library has compiled code for the likelihood."""
     sampler = "noisy" if estimator.sampler == "auto" else estimator.sampler
-    particles, steps, batch_size = 20, 2000, _NETWORK_ROWS
-    if sampler == "whitened":
-        particles = max(100, 2 * dimension)
-    elif sampler == "noisy":
-        # Minibatch noise shortens the steps, so few steps of many rows go further than many of few.
-        most = min(_STEP_WORK // dimension, _MOST_ROWS) // (1 if is_compiled else 2)
-        # Most of the noise cancels over an epoch that leaves no rows out.
-        particles, batch_size = 10, rows // math.ceil(rows / max(most, _NETWORK_ROWS))
-        affordable = _RUN_WORK // (min(estimator.batch_size or batch_size, rows) * dimension) // 1000 * 1000
-        steps = min(max(affordable, _LEAST_STEPS), _MOST_STEPS) if is_compiled else _LEAST_STEPS
+    if sampler == "noisy":
+        return _sampled_network_plan(estimator, dimension, rows, is_compiled)
+    particles = estimator.n_particles or (max(100, 2 * dimension) if sampler == "whitened" else 20)
+    steps, batch_size = estimator.max_iter or 2000, estimator.batch_size or _NETWORK_ROWS
+    return FitPlan(sampler, particles, steps, batch_size, steps, estimator.learning_rate)
+
+
+def _sampled_network_plan(estimator: Any, dimension: int, rows: int, is_compiled: bool) -> FitPlan:
+    """The `minibatch_steps` are SVGD's, and the later ones the noisy sampler's."""
+    # Minibatch noise shortens the sampler's steps, so few steps of many rows go further than many of few.
+    most = min(_STEP_WORK // dimension, _MOST_ROWS) // (1 if is_compiled else 2)
+    # Most of the noise cancels over an epoch that leaves no rows out.
+    size = min(estimator.batch_size or rows // math.ceil(rows / max(most, _NETWORK_ROWS)), rows)
+    affordable = _RUN_WORK // (size * dimension) // 1000 * 1000
+    steps = min(max(affordable, _LEAST_STEPS), _MOST_STEPS) if is_compiled else _LEAST_STEPS
+    svgd_size, svgd_steps = size, _LEAST_SVGD_STEPS
+    if rows * dimension * _LEAST_STEPS > _RUN_WORK:
+        # On a large problem Adam's cheap steps go further still. They read a quarter as many rows in all.
+        svgd_size = min(estimator.batch_size or _NETWORK_ROWS, size)
+        svgd_steps = min(steps * size // (4 * svgd_size), _MOST_SVGD_STEPS)
+        steps += svgd_steps
     steps = estimator.max_iter or steps
-    return FitPlan(
-        sampler,
-        estimator.n_particles or particles,
-        steps,
-        batch_size=estimator.batch_size or batch_size,
-        minibatch_steps=steps,
-        lr=estimator.learning_rate,
-    )
+    svgd_steps = min(svgd_steps, steps * 2 // 3)
+    particles = estimator.n_particles or 10
+    return FitPlan("noisy", particles, steps, svgd_size, svgd_steps, estimator.learning_rate, later_size=size)
 
 
 def network_prior_sd(widths: Sequence[int]) -> float | None:

@@ -9,7 +9,7 @@ from bayes_svgd.training.loader import BatchLoader
 
 
 class PhasedBatches:
-    """A `BatchLoader` that gives all rows from step `minibatch_steps` on."""
+    """A `BatchLoader` that gives `later_size` rows, or all, from step `minibatch_steps` on."""
 
     def __init__(
         self,
@@ -20,12 +20,13 @@ class PhasedBatches:
         seed: int,
         row_weights: Tensor | None = None,
         *,
+        later_size: int | None = None,
         rank: int = 0,
         world_size: int = 1,
     ) -> None:
         data = (inputs, targets) if row_weights is None else (inputs, targets, row_weights)
         self._minibatches = BatchLoader(data, batch_size, seed, rank=rank, world_size=world_size)
-        self._all_rows = BatchLoader(data, None, seed, rank=rank, world_size=world_size)
+        self._later = BatchLoader(data, later_size, seed, rank=rank, world_size=world_size)
         self._minibatch_steps = minibatch_steps
         self._served = 0
         self.weight = 1.0  # of this rank's part of the latest batch
@@ -49,7 +50,7 @@ class PhasedBatches:
 
     @property
     def _loader(self) -> BatchLoader:
-        return self._minibatches if self._served < self._minibatch_steps else self._all_rows
+        return self._minibatches if self._served < self._minibatch_steps else self._later
 
     def state_dict(self) -> dict[str, Any]:
         return {"served": self._served, "minibatches": self._minibatches.state_dict()}
@@ -57,3 +58,5 @@ class PhasedBatches:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._minibatches.load_state_dict(state["minibatches"])
         self._served = state["served"]
+        place = {"seed": self._minibatches.seed, "served": max(self._served - self._minibatch_steps, 0)}
+        self._later.load_state_dict(self._later.state_dict() | place)

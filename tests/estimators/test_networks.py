@@ -95,16 +95,24 @@ def test_the_prior_lets_the_output_vary_alike_at_any_width_and_depth(widths):
 
 @pytest.mark.parametrize("rows", [1, 300, 2049, 100_000, 10**7])
 def test_a_step_reads_a_bounded_number_of_rows_and_an_epoch_nearly_all(rows):
-    size = network_plan(bs.SVGDRegressor(50), 500, rows).batch_size
+    size = network_plan(bs.SVGDRegressor(50), 500, rows).later_size
     assert min(rows, 3000) <= size <= 6000 and rows % size < max(2, rows / 1000)
 
 
 @pytest.mark.parametrize(
     "rows, is_compiled, steps",
-    [(300, True, 20_000), (2000, True, 10_000), (10**5, True, 6000), (300, False, 6000)],
+    [(300, True, 20_000), (2000, True, 10_000), (10**5, True, 16_000), (300, False, 6000)],
 )
 def test_a_run_is_longer_where_its_steps_are_cheap(rows, is_compiled, steps):
     assert network_plan(bs.SVGDRegressor(50), 500, rows, is_compiled).steps == steps
+
+
+@SHORT
+def test_a_large_problem_starts_on_small_batches(monkeypatch):
+    backward, sizes = Objective.backward, []
+    monkeypatch.setattr(Objective, "backward", lambda self, b: sizes.append(len(b[0])) or backward(self, b))
+    bs.SVGDRegressor(50, max_iter=30, random_state=0).fit(*fan(16_000))
+    assert sizes == [256] * 20 + [8000] * 10
 
 
 @SHORT
@@ -116,7 +124,7 @@ def test_a_fit_stopped_in_every_stage_ends_as_the_unbroken_one(tmp_path, monkeyp
 
     def watched(*arguments, **keywords):
         calls.append(None)
-        if len(calls) in (10, 30, 35, 50, 51):
+        if len(calls) in (10, 40, 45, 54, 55):
             signal.raise_signal(signal.SIGTERM)
         return backward(*arguments, **keywords)
 
