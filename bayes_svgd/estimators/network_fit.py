@@ -1,6 +1,7 @@
 """Fitting a network: SVGD with Adam, and then Langevin dynamics whose snapshots are kept."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -67,9 +68,13 @@ class NetworkFit(Fit):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if self.plan.sampler != "noisy" or "settling" not in state:
             return super().load_state_dict(state)
-        # An older plan had other steps, and perhaps more particles. Its networks stand in for the SVGD stage.
+        # An older plan had other stages, and perhaps more particles. Its steps count as SVGD's.
         count, names = self.plan.num_particles, self.model.state_dict()
         self.model.load_state_dict({name: state["model"][name][:count] for name in names})
-        done = state["batches"]["served"] if state["sampler"] == "svgd" else self._last_svgd_step
-        self._svgd_steps = min(done, self._last_svgd_step)
+        self._svgd_steps = min(state["batches"]["served"], self._last_svgd_step)
         self.batches.skip(self._svgd_steps)
+        warnings.warn(
+            "An earlier version saved this checkpoint. Its networks are kept, but the sampling starts "
+            f"again, at step {self._svgd_steps}.",
+            stacklevel=2,
+        )

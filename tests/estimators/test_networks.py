@@ -141,7 +141,8 @@ def test_a_fit_stopped_in_every_stage_ends_as_the_unbroken_one(tmp_path, monkeyp
 def test_a_network_that_release_0_1_0_left_unfinished_resumes(tmp_path, capsys):
     shutil.copy(FIXTURES / "fit_checkpoint_network_v1.pt", tmp_path / "checkpoint.pt")
     estimator = bs.SVGDRegressor(4, max_iter=700, random_state=0)
-    estimator.fit(*fan(300), checkpoint=Checkpoint(tmp_path / "checkpoint.pt"))
+    with pytest.warns(UserWarning, match="networks are kept, but the sampling starts again, at step 300"):
+        estimator.fit(*fan(300), checkpoint=Checkpoint(tmp_path / "checkpoint.pt"))
     assert "Resuming from step 400" in capsys.readouterr().out
     assert estimator.score(*fan(300, 1)) > 0.65  # the true mean scores about 0.8
 
