@@ -83,3 +83,11 @@ class LeanOptimizer(Optimizer):
         bare = LeanOptimizer.__new__(LeanOptimizer)
         bare.__setstate__(Optimizer.__getstate__(self))
         return bare
+
+
+def is_watched(optimizer: Any) -> bool:
+    """Whether a hook, or a wrapper around `step` other than a torch scheduler's, expects every step."""
+    wrapper = vars(optimizer).get("step")
+    if wrapper and getattr(wrapper, "__globals__", None) is not vars(torch.optim.lr_scheduler):
+        return True
+    return LeanOptimizer._is_observed(optimizer)

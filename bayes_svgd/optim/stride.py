@@ -13,6 +13,7 @@ from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, bandwidth_rule
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.gb_svgd import GBSVGD
+from bayes_svgd.optim.lean import is_watched
 from bayes_svgd.optim.mover import uses_fused_path
 from bayes_svgd.optim.step_rules import STEP_RULES
 from bayes_svgd.optim.svgd import SVGD
@@ -60,7 +61,7 @@ class Stride:
     @classmethod
     def of(cls, sampler: Any, tensors: Sequence[Tensor], most: int) -> "Stride | None":
         """Up to `most` steps; None if the next one needs `step()`."""
-        if type(sampler) not in _STRIDING or sampler._shard or sampler._is_observed():
+        if type(sampler) not in _STRIDING or sampler._shard or is_watched(sampler):
             return None
         engine, width = sampler._own_mover().engine, sum(map(row_width, tensors))
         if engine is None or not 0 < width <= fused.WIDE_COLUMNS or fused.obstacle(tensors, sampler.kernel):

@@ -13,6 +13,7 @@ import torch
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
+from bayes_svgd.optim.lean import is_watched
 from bayes_svgd.optim.noisy import stride as noisy
 from bayes_svgd.optim.stride import Stride
 from bayes_svgd.training.loader import BatchLoader
@@ -59,6 +60,10 @@ class Stepper:
 
     def advance(self, state: TrainState, most: int) -> None:
         """Take from one to `most` steps, and count them in `state`."""
+        if self._is_exposed() and (self._objective.is_native or self._objective.network):
+            self._next_batch()
+            self._objective.look_around()
+            return self._step(state)
         if self._objective.is_native:
             if not self._stride(state, most):
                 self._step(state)
@@ -69,6 +74,11 @@ class Stepper:
         self._step(state)
         if most > 1 and self._is_blind_to_steps():
             self._stride(state, most - 1)
+
+    def _is_exposed(self) -> bool:
+        """Whether the user's code runs between steps, where it may alter the model as a callback can."""
+        is_known = self._stream_is_inert and _is_stock(self._scheduler) and _is_stock(self._optimizer)
+        return not is_known or is_watched(self._optimizer)
 
     def _stride(self, state: TrainState, most: int) -> bool:
         """Whether it took any step."""
@@ -99,7 +109,7 @@ class Stepper:
     def _is_blind_to_steps(self) -> bool:
         """Whether a compiled potential reads nothing that steps change, which a stride would freeze."""
         compiled, optimizer, scheduler = self._objective.compiled, self._optimizer, self._scheduler
-        if compiled is None or not (scheduler is None or type(scheduler).__module__.startswith("torch.")):
+        if compiled is None or not _is_stock(scheduler):
             return False  # the user's own scheduler may set any number
         return not compiled.reaches(
             [optimizer, scheduler, *optimizer.param_groups, *optimizer.state.values()]
@@ -217,6 +227,10 @@ class Stepper:
         usable = np.cumprod(((rates >= 0) & np.isfinite(rates)).all(1))
         stride.length = int(usable.sum())
         return rates[: stride.length]
+
+
+def _is_stock(part: object) -> bool:
+    return part is None or type(part).__module__.startswith(("torch.", "bayes_svgd."))
 
 
 def _interrupt_held() -> AbstractContextManager[object]:

@@ -114,3 +114,51 @@ def test_a_missing_target_in_a_stride_is_named_and_moves_nothing():
     with pytest.raises(bs.NonFiniteError, match="NaN in the data"):
         bs.train(model, sampler, data, steps=5)
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:NoisySVGD starts its warm-up again")
+@pytest.mark.parametrize("is_linear", [False, True])
+@pytest.mark.parametrize("place", ["generator", "hook", "wrapper", "scheduler"])
+def test_what_other_code_alters_between_steps_counts_from_the_next_one(place, is_linear):
+    model, (x, y, _) = problem()
+    model = bs.BayesianLinearRegression(2, 4, num_data=60).double() if is_linear else model
+
+    def run(model, train):
+        tensors, steps = list(model.parameters()), []
+        sampler = bs.SVGD(tensors, 0.01) if is_linear else OPTIMIZERS["momentum"](tensors)
+        step, data, scheduler = sampler.step, (x, y), None
+
+        def after_step(*_):
+            steps.append(None)
+            tensors[-1].requires_grad_(len(steps) < 6)
+
+        def batches():
+            while True:
+                yield x, y
+                after_step()
+
+        class Scheduler:
+            step = after_step
+
+        if place == "generator":
+            data = batches()
+        elif place == "hook":
+            sampler.register_step_post_hook(after_step)
+        elif place == "wrapper":
+            sampler.step = lambda *closure: after_step(step(*closure))
+        else:
+            scheduler = Scheduler()
+        train(model, sampler, data, steps=20, scheduler=scheduler)
+        return model.state_dict()
+
+    def plain_loop(model, sampler, data, steps, scheduler):
+        for _ in range(steps):
+            batch = data if isinstance(data, tuple) else next(data)
+            sampler.zero_grad()
+            model.potential(*batch).sum().backward()
+            sampler.step()
+            if scheduler:
+                scheduler.step()
+
+    expected = run(copy.deepcopy(model), plain_loop)
+    torch.testing.assert_close(run(model, bs.train), expected)

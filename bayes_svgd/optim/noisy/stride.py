@@ -6,13 +6,14 @@ from typing import Any
 from torch import Tensor
 
 from bayes_svgd.optim.checks import learning_rate
+from bayes_svgd.optim.lean import is_watched
 from bayes_svgd.optim.noisy.fused_momentum import FusedStep
 from bayes_svgd.optim.noisy.sampler import NoisySVGD
 
 
 def may_stride(sampler: Any) -> bool:
     is_fused = type(sampler) is NoisySVGD and sampler._fuses_momentum  # a subclass may take another step
-    return is_fused and sampler._output == "last" and not sampler._is_observed()
+    return is_fused and sampler._output == "last" and not is_watched(sampler)
 
 
 def stride(sampler: NoisySVGD, gradients: Sequence[Tensor], refresh: Callable[[], None], most: int) -> None:
