@@ -9,9 +9,10 @@ from torch import Tensor
 
 from bayes_svgd.estimators.agreement import disagreement
 from bayes_svgd.estimators.fitting import Fit
-from bayes_svgd.estimators.plan import PAPERS, FitPlan
+from bayes_svgd.estimators.plan import LEAST_SVGD_STEPS, PAPERS, FitPlan
 from bayes_svgd.kernels import RBF
 from bayes_svgd.models.collecting import MAX_BYTES
+from bayes_svgd.models.row_noise import RowNoise
 from bayes_svgd.optim.noisy.sampler import USUAL_LR
 from bayes_svgd.tables.errors import either
 from bayes_svgd.training import Callback
@@ -42,7 +43,7 @@ class NetworkFit(Fit):
             return super()._run_stages()
         self._svgd_steps = None
         if self.sampler == "svgd":
-            self._train(self._last_svgd_step)
+            self._train(self._last_svgd_step, self._sharing_the_noise())
             self._switch("noisy")
         last, model = self.plan.steps, self.model
         sampled = last - self._last_svgd_step - self._tuning_steps
@@ -57,6 +58,14 @@ class NetworkFit(Fit):
         with self._signals.cutting_short():
             self.faults = disagreement(model, *self._data)
         return self.faults is None
+
+    def _sharing_the_noise(self) -> list[Callback]:
+        """A noise per row that is free from the start explains away the rows that are hard to fit."""
+        early_steps = range(self._last_svgd_step - LEAST_SVGD_STEPS)
+        if not early_steps or not isinstance(self.model.likelihood, RowNoise):
+            return []
+        noise_weights = self.model.module[-1].weight.detach()[:, 1]
+        return [Callback(lambda _: noise_weights.zero_(), early_steps)]
 
     def _options(self, sampler: str) -> dict[str, Any]:
         if sampler in PAPERS:

@@ -13,7 +13,7 @@ _NETWORK_ROWS = 256
 # A network's work is rows x parameters. These are for a compiled one; torch gets half as much a step.
 _STEP_WORK, _MOST_ROWS, _RUN_WORK = 3_000_000, 10_000, 10**10
 _LEAST_STEPS, _MOST_STEPS = 6000, 20_000
-_LEAST_SVGD_STEPS, _MOST_SVGD_STEPS = 300, 10_000  # Langevin steps are slow to find a network's features
+LEAST_SVGD_STEPS, _MOST_SVGD_STEPS = 300, 10_000  # Langevin steps are slow to find a network's features
 _CHEAP_GRADIENT = 2e5  # rows x parameters
 _DRAWS, _COSTLY_DRAWS, _KEPT_DRAWS = 2000, 500, 1000
 
@@ -94,7 +94,7 @@ def _sampled_network_plan(estimator: Any, dimension: int, rows: int, is_compiled
     size = min(estimator.batch_size or rows // math.ceil(rows / max(most, _NETWORK_ROWS)), rows)
     affordable = _RUN_WORK // (size * dimension) // 1000 * 1000
     steps = min(max(affordable, _LEAST_STEPS), _MOST_STEPS) if is_compiled else _LEAST_STEPS
-    svgd_size, svgd_steps = size, _LEAST_SVGD_STEPS
+    svgd_size, svgd_steps = size, LEAST_SVGD_STEPS
     if rows * dimension * _LEAST_STEPS > _RUN_WORK:
         # On a large problem Adam's cheap steps go further still. They read a quarter as many rows in all.
         svgd_size = min(estimator.batch_size or _NETWORK_ROWS, size)

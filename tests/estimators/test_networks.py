@@ -116,6 +116,20 @@ def test_a_large_problem_starts_on_small_batches(monkeypatch):
 
 
 @SHORT
+def test_a_noise_per_row_is_shared_until_the_last_300_steps_of_svgd(monkeypatch):
+    backward, is_shared = Objective.backward, []
+
+    def watched(self, batch):
+        noise = self.target(batch[0])[..., 1]
+        is_shared.append(bool((noise == noise[:, :1]).all()))
+        return backward(self, batch)
+
+    monkeypatch.setattr(Objective, "backward", watched)
+    bs.SVGDRegressor(50, noise_per_row=True, max_iter=480, batch_size=64).fit(*fan(16_000))
+    assert is_shared == [True] * 20 + [False] * 460
+
+
+@SHORT
 def test_a_fit_stopped_in_every_stage_ends_as_the_unbroken_one(tmp_path, monkeypatch):
     x, y = fan(40)
     estimator, checkpoint = bs.SVGDRegressor(3, max_iter=60, batch_size=10, random_state=0), tmp_path / "c.pt"
