@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from scipy import special
 from torch import Tensor, nn
 
 from bayes_svgd.models.likelihoods import GaussianLikelihood, Likelihood
@@ -130,7 +129,7 @@ class Student(Family):
 
     def below(self, outputs: Tensor, targets: Tensor, own: Tensor) -> Tensor:
         sigma, nu = self.scale_and_freedom(own)
-        return _with_scipy(special.stdtr, nu, (targets - outputs) / sigma)
+        return _with_scipy(_special().stdtr, nu, (targets - outputs) / sigma)
 
     def mean_and_variance(self, outputs: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         sigma, nu = self.scale_and_freedom(own)
@@ -139,7 +138,7 @@ class Student(Family):
     def guess(self, outputs: Tensor, own: Tensor, share: float) -> tuple[Tensor, Tensor]:
         sigma, nu = self.scale_and_freedom(own)
         width = (spread(outputs) + sigma.square().mean()).sqrt()
-        return outputs.mean(0) + special.stdtrit(1 / float(nu.reciprocal().mean()), share) * width, width
+        return outputs.mean(0) + _special().stdtrit(1 / float(nu.reciprocal().mean()), share) * width, width
 
     def draw(self, outputs: Tensor, own: Tensor) -> Tensor:
         sigma, nu = self.scale_and_freedom(own)
@@ -163,7 +162,9 @@ class Poisson(Family):
         return targets * log_mean - log_mean.exp() - (targets + 1).lgamma()
 
     def below(self, outputs: Tensor, targets: Tensor, own: Tensor) -> Tensor:
-        return _with_scipy(special.pdtr, targets.floor(), self.log_mean(outputs).exp()).where(targets >= 0, 0)
+        return _with_scipy(_special().pdtr, targets.floor(), self.log_mean(outputs).exp()).where(
+            targets >= 0, 0
+        )
 
     def mean_and_variance(self, outputs: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.log_mean(outputs).exp()
@@ -172,7 +173,7 @@ class Poisson(Family):
     def guess(self, outputs: Tensor, own: Tensor, share: float) -> tuple[Tensor, Tensor]:
         means, variances = self.mean_and_variance(outputs, own)
         mean, variance = means.mean(0), variances.mean(0) + spread(means)
-        of_gamma = _with_scipy(special.gammaincinv, mean / variance * mean, mean.new_tensor(share))
+        of_gamma = _with_scipy(_special().gammaincinv, mean / variance * mean, mean.new_tensor(share))
         return (of_gamma * variance / mean).nan_to_num(0).round(), variance.sqrt() + 1
 
     def draw(self, outputs: Tensor, own: Tensor) -> Tensor:
@@ -204,7 +205,7 @@ class NegativeBinomial(Poisson):
     def below(self, outputs: Tensor, targets: Tensor, own: Tensor) -> Tensor:
         r = self.size(own)
         success = r / (r + self.log_mean(outputs).exp())
-        return _with_scipy(special.betainc, r, targets.floor() + 1, success).where(targets >= 0, 0)
+        return _with_scipy(_special().betainc, r, targets.floor() + 1, success).where(targets >= 0, 0)
 
     def mean_and_variance(self, outputs: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.log_mean(outputs).exp()
@@ -223,3 +224,9 @@ def _with_scipy(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
     """torch has no incomplete beta function."""
     values = function(*(argument.detach().cpu().numpy() for argument in arguments))
     return torch.from_numpy(values).to(arguments[-1].device)
+
+
+def _special() -> Any:
+    from scipy import special  # slow to load, and every ParticleModule imports this file
+
+    return special
