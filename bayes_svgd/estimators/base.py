@@ -242,7 +242,8 @@ class SVGDEstimator(EncodingEstimator):
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         data = inputs, targets, None if (weights == 1).all() else weights
         fit = NetworkFit(plan, model.to(inputs.dtype), data, seed)
-        self._run(fit, min(len(inputs), plan.later_size or plan.batch_size or 0) * dimension, checkpoint)
+        rows_a_step = min(len(inputs), plan.later_size or plan.batch_size or len(inputs))
+        self._run(fit, rows_a_step * dimension, checkpoint)
         model.double().requires_grad_(False).zero_grad()
         return model
 

@@ -60,7 +60,7 @@ class Stepper:
 
     def advance(self, state: TrainState, most: int) -> None:
         """Take from one to `most` steps, and count them in `state`."""
-        if self._is_exposed() and (self._objective.is_native or self._objective.network):
+        if (self._objective.is_native or self._objective.network) and self._is_exposed():
             self._next_batch()
             self._objective.look_around()
             return self._step(state)
