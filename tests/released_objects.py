@@ -7,6 +7,7 @@ Run as a script with a release on the path, it writes that release's fixtures:
 
 import inspect
 import json
+import math
 import pickle
 import re
 import subprocess
@@ -41,16 +42,42 @@ def estimators():
         "regressor": bs.SVGDRegressor(**small).fit(frame, sales),
         "classifier": bs.SVGDClassifier(**small).fit(frame, pd.qcut(sales, 3, ["low", "mid", "high"])),
         "network": bs.SVGDRegressor((3,), **small).fit(frame, sales),
+        "row noise": bs.SVGDRegressor((3,), noise_per_row=True, **small).fit(frame, sales),
+        **{
+            family: bs.SVGDRegressor(family=family, **small).fit(frame, sales.round())
+            for family in ("lognormal", "student", "poisson", "negative_binomial")
+        },
     }
 
 
+def counts(output, scale):
+    return torch.distributions.Poisson(scale * output.exp())
+
+
 def modules():
+    def small(likelihood):
+        layers = nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 1))
+        return bs.ParticleModule(layers, 4, likelihood=likelihood, num_data=8)
+
+    import released_objects  # a pickle must not name __main__
+
+    collecting = small(bs.GaussianLikelihood())
+    sampler = bs.NoisySVGD(collecting.parameters(), momentum=0.9)
+    for _ in range(3):
+        bs.train(collecting, sampler, (INPUTS, INPUTS[:, 0]), steps=2)
+        collecting.collect()
     network = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 2))
     prior = {"*.bias": torch.distributions.Laplace(0.0, 1.0), "*": bs.GaussianPrior()}
     return {
         "logistic": bs.BayesianLogisticRegression(3, 4, 8),
         "softmax": bs.BayesianSoftmaxRegression(3, 3, 4, 8),
         "linear": bs.BayesianLinearRegression(3, 4, 8),
+        "snapshots": collecting,
+        "distribution": small(
+            bs.DistributionLikelihood(
+                released_objects.counts, learn={"scale": torch.distributions.HalfNormal(1.0)}
+            )
+        ),
         "network": bs.ParticleModule(
             network, 4, likelihood=bs.CategoricalLikelihood(), prior=prior, num_data=8
         ),
@@ -67,10 +94,24 @@ def optimizers():
         "vp": bs.VPSVGD(start(), batch_size=2, num_steps=10),
         "whitened": bs.WhitenedSVGD(start()),
         "noisy": bs.NoisySVGD(start(), batch_size=5),
+        "momentum": bs.NoisySVGD(start(), momentum=0.9, warm_up=4),
+        "recording": bs.GBSVGD(start(), batch_size=3, record=True),
+        "annealing": bs.SVGD(start(), anneal=math.tanh, kernel=bs.RBF(per_coordinate=True), backend="torch"),
     }
     for optimizer in made.values():
         advance(optimizer, 6)
-    return made
+    return made | {"transport": made["recording"].transport()}
+
+
+def posteriors():
+    start = {"w": torch.randn(8, 2)}
+    model = bs.BayesianLogisticRegression(3, 4, 8)
+    return {
+        "posterior": bs.Posterior(start, True, method="noisy", history={"spread": [1.0]}),
+        "chains": bs.sample(lambda p: p["w"].square().sum(1), start, max_gradients=3000),
+        "prediction": model.predict(INPUTS),
+        "target": bs.from_model(model, INPUTS, torch.arange(8) % 2),
+    }
 
 
 def advance(optimizer, steps):
@@ -92,6 +133,12 @@ def outcome(stored):
         return torch.cat([stored.predict(INPUTS).upper.flatten(), potential]).tolist()
     if isinstance(stored, bs.Posterior):
         return stored.summary()[["mean", "sd"]].to_numpy().ravel().tolist()
+    if isinstance(stored, bs.Transport):
+        return stored(INPUTS[:, :2])[0].flatten().tolist()
+    if isinstance(stored, bs.Prediction):
+        return stored.upper.flatten().tolist()
+    if hasattr(stored, "start"):
+        return stored(stored.start(0)).tolist()
     return np.ravel(stored.predict_interval(shops()[0][:6])).tolist()
 
 
@@ -122,6 +169,10 @@ def public_surface():
 
 
 def load(path):
+    if path.suffix == ".npz":
+        return {"saved": bs.Posterior.load(path)}
+    if path.suffix == ".transport":
+        return {"saved": bs.Transport.load(path)}
     if path.suffix == ".pt":
         return torch.load(path, weights_only=False)
     return joblib.load(path) if path.suffix == ".joblib" else pickle.loads(path.read_bytes())
@@ -133,8 +184,9 @@ def write(folder):
     joblib.dump(estimators(), folder / "estimators.joblib", compress=3)
     torch.save(modules(), folder / "modules.pt")
     (folder / "optimizers.pickle").write_bytes(pickle.dumps(optimizers()))
-    posterior = bs.Posterior({"w": torch.randn(5, 2)}, True, method="noisy", history={"spread": [1.0]})
-    (folder / "posterior.pickle").write_bytes(pickle.dumps({"posterior": posterior}))
+    (folder / "posterior.pickle").write_bytes(pickle.dumps(posteriors()))
+    load(folder / "posterior.pickle")["chains"].save(folder / "posterior.npz")
+    load(folder / "optimizers.pickle")["transport"].save(folder / "run.transport")
     outcomes = {
         path.name: {name: outcome(stored) for name, stored in load(path).items()}
         for path in sorted(folder.iterdir())

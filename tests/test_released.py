@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered still works, and what was pickled with it still opens."""
+"""What each release offered still works, and what was pickled with it still opens."""
 
 import inspect
 import json
@@ -13,11 +13,10 @@ from released_objects import advance, load, outcome, public_surface
 
 import bayes_svgd as bs
 
-FOLDER = Path(__file__).parent / "fixtures" / "release_0.1.0"
-OUTCOMES = json.loads((FOLDER / "outcomes.json").read_text())
-RELEASED = json.loads((FOLDER / "surface.json").read_text())
+FOLDERS = {name: Path(__file__).parent / "fixtures" / f"release_{name}" for name in ("0.1.0", "0.2.0")}
+OUTCOMES = {name: json.loads((folder / "outcomes.json").read_text()) for name, folder in FOLDERS.items()}
 
-# The release took these through **options.
+# Release 0.1.0 took these through **options.
 EVERY_SAMPLER = {
     "seed": 1,
     "check_finite": False,
@@ -31,27 +30,35 @@ WITH_A_KERNEL = {**EVERY_SAMPLER, "kernel": bs.IMQ(), "step_rule": "sgd", "backe
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.mark.parametrize("file", OUTCOMES)
-def test_stored_objects_compute_the_same_and_can_be_stored_again(file):
-    for stored in (load(FOLDER / file), pickle.loads(pickle.dumps(load(FOLDER / file)))):
-        for name, expected in OUTCOMES[file].items():
+@pytest.mark.parametrize("release, file", [(name, file) for name in OUTCOMES for file in OUTCOMES[name]])
+def test_stored_objects_compute_the_same_and_can_be_stored_again(release, file):
+    path = FOLDERS[release] / file
+    for stored in (load(path), pickle.loads(pickle.dumps(load(path)))):
+        for name, expected in OUTCOMES[release][file].items():
             assert outcome(stored[name]) == pytest.approx(expected, rel=1e-5, abs=1e-6), name
 
 
-def test_a_stored_estimator_opens_in_a_process_that_has_imported_nothing():
-    code = f"import joblib; print(*joblib.load({str(FOLDER / 'estimators.joblib')!r}))"
+@pytest.mark.parametrize("release", FOLDERS)
+def test_a_stored_estimator_opens_in_a_process_that_has_imported_nothing(release):
+    code = f"import joblib; print(*joblib.load({str(FOLDERS[release] / 'estimators.joblib')!r}), sep=',')"
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
-    assert done.stdout.split() == list(OUTCOMES["estimators.joblib"])
+    assert done.stdout.strip().split(",") == list(OUTCOMES[release]["estimators.joblib"])
 
 
-def test_signatures_members_and_flags_have_only_grown():
-    now = public_surface()
+@pytest.fixture(scope="module")
+def now():
+    return public_surface()
+
+
+@pytest.mark.parametrize("release", FOLDERS)
+def test_signatures_members_and_flags_have_only_grown(release, now):
+    surface = json.loads((FOLDERS[release] / "surface.json").read_text())
     for part in ("members", "flags"):
-        for name, released in RELEASED[part].items():
+        for name, released in surface[part].items():
             assert set(released) <= set(now[part][name]), name
-    for name, released in RELEASED["signatures"].items():
+    for name, released in surface["signatures"].items():
         named = [entry for entry in released if entry[1] != "VAR_KEYWORD"]
-        if name == "CategoricalLikelihood":
+        if (release, name) == ("0.1.0", "CategoricalLikelihood"):
             named = []  # it showed nn.Module's (*args, **kwargs), which refuses any argument
         positional = [entry for entry in named if entry[1] != "KEYWORD_ONLY"]
         # A required parameter may gain a default.
