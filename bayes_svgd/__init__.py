@@ -87,7 +87,7 @@ __all__ = [
     "vp_budget",
 ]
 
-__version__ = "0.2.0.dev0"
+__version__ = "0.3.0.dev0"
 
 _answer_to_old_names()
 

@@ -17,11 +17,14 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"cli"},
     {"estimators"},
-    {"training", "inference"},
+    {"inference"},
+    {"training"},
+    {"gradients"},
     {"models", "datasets", "tables", "diagnostics"},
     {"optim"},
     {"stein"},
     {"kernels"},
+    {"native"},
     {"_core", "__version__"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -54,7 +54,7 @@ def test_without_numba_the_torch_path_takes_over_after_one_warning(sabotage, env
 def test_a_damaged_or_unwritable_cache_is_rebuilt_or_done_without(tmp_path, monkeypatch):
     from numba.core import caching, config
 
-    from bayes_svgd.stein.fused.compiling import entry_point
+    from bayes_svgd.native.compiling import entry_point
 
     monkeypatch.setattr(config, "CACHE_DIR", str(tmp_path))
 
@@ -103,7 +103,7 @@ def test_a_child_forked_before_the_first_import_does_not_wait_for_lost_threads()
         if not (child := os.fork()):
             signal.alarm(100)
         import bayes_svgd as bs
-        from bayes_svgd.stein.fused import threads
+        from bayes_svgd.native import threads
         assert threads._may_be_forked(os.getpid()) == (not child)
         if not child:
             bs.SVGD([x]).step()

@@ -6,16 +6,31 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-# Every module of release 0.1.0 that has moved, and whose contents a public object can refer to.
-_NEW_NAMES = {
-    "bayes_svgd.data": "bayes_svgd.tables",
-    "bayes_svgd.data.columns": "bayes_svgd.tables.columns",
-    "bayes_svgd.data.errors": "bayes_svgd.tables.errors",
-    "bayes_svgd.data.preprocessing": "bayes_svgd.tables.preprocessing",
-    "bayes_svgd.models._layout": "bayes_svgd.models.layout",
-    "bayes_svgd.models._particles": __name__,
-    "bayes_svgd.models._runner": "bayes_svgd.models.runner",
+# Every released module that has moved, and whose contents a public object can refer to.
+_MOVES = {
+    # Release 0.1.0
+    "data": "tables",
+    "data.columns": "tables.columns",
+    "data.errors": "tables.errors",
+    "data.preprocessing": "tables.preprocessing",
+    "models._layout": "models.module.layout",
+    "models._particles": "_core.moved",
+    "models._runner": "models.module.runner",
+    # Release 0.2.0
+    "inference.adapters.target": "inference.target",
+    "inference.joint_warning": "inference.convergence.joint_warning",
+    "models.distribution_likelihood": "models.likelihoods.distribution",
+    "models.families": "models.likelihoods.families",
+    "models.layout": "models.module.layout",
+    "models.logistic": "models.linear.logistic",
+    "models.particle_module": "models.module.particle_module",
+    "models.perceptron": "models.mlp",
+    "models.perceptron.potential": "models.mlp.potential",
+    "models.row_noise": "models.likelihoods.row_noise",
+    "models.runner": "models.module.runner",
+    "stein.fused.layout": "native.layout",
 }
+_NEW_NAMES = {f"bayes_svgd.{old}": f"bayes_svgd.{new}" for old, new in _MOVES.items()}
 
 
 def _mark(*_: object) -> None:

@@ -46,6 +46,10 @@ def combine(join: Callable[[tuple[Tensor, ...]], Tensor], results: list[Any]) ->
     return tree_map(lambda *leaves: join(leaves) if isinstance(leaves[0], Tensor) else leaves[0], *results)
 
 
+class Untraced:
+    """Base of state that refuses to be read while a trace is recorded, and so may change freely."""
+
+
 def is_recording() -> bool:
     """Whether torch.compile or make_fx is writing a graph, which cannot follow a branch on the data."""
     return (

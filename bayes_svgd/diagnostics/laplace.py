@@ -6,7 +6,7 @@ It is accurate where rows far outnumber coefficients, as on Covertype.
 import torch
 from torch import Tensor
 
-from bayes_svgd.models.linear import with_intercept
+from bayes_svgd.models.linear.regression import with_intercept
 
 _BLOCK_ROWS = 8192
 _MAX_NEWTON_STEPS = 200

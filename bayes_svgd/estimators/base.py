@@ -21,13 +21,13 @@ from bayes_svgd.estimators.linear_fit import LinearFit
 from bayes_svgd.estimators.network_fit import NetworkFit
 from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_plan, network_prior_sd
 from bayes_svgd.estimators.randomness import DrawingFrom
-from bayes_svgd.inference.joint_warning import ConvergenceWarning
+from bayes_svgd.inference.convergence.joint_warning import ConvergenceWarning
 from bayes_svgd.models import GaussianPrior, ParticleModule
-from bayes_svgd.models.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
-from bayes_svgd.models.families import Normal
-from bayes_svgd.models.perceptron.potential import KINDS
-from bayes_svgd.models.table_losses import Design
-from bayes_svgd.models.table_posterior import TablePosterior
+from bayes_svgd.models.likelihoods.families import Normal
+from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
+from bayes_svgd.models.linear.table_losses import Design
+from bayes_svgd.models.linear.table_posterior import TablePosterior
+from bayes_svgd.models.mlp.potential import KINDS
 from bayes_svgd.tables.errors import either, listed
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.threads import torch_threads

@@ -15,8 +15,8 @@ from torch import Tensor
 from bayes_svgd import models
 from bayes_svgd.estimators.base import SVGDEstimator
 from bayes_svgd.estimators.inputs import Rows
+from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.prediction import spread
-from bayes_svgd.models.table_losses import Design
 
 
 class SVGDClassifier(ClassifierMixin, SVGDEstimator):

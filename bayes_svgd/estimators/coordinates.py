@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd.models.linear import with_intercept
-from bayes_svgd.models.table_losses import Design
+from bayes_svgd.models.linear.regression import with_intercept
+from bayes_svgd.models.linear.table_losses import Design
 
 _LEAST_INDICATOR_SD = 0.3
 

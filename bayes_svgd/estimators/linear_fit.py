@@ -11,14 +11,14 @@ from torch import Tensor
 from bayes_svgd._core.particles import named_tensors
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import FitPlan
-from bayes_svgd.inference.causes import FaultyPotentialError
-from bayes_svgd.inference.chains.bookmark import Bookmark
-from bayes_svgd.inference.chains.stage import ChainStage
+from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.inference.chains.saved_state import SavedState
+from bayes_svgd.inference.convergence.causes import FaultyPotentialError
 from bayes_svgd.inference.density import Density
-from bayes_svgd.inference.first_stage import has_arrived
 from bayes_svgd.inference.monitor import Monitor
-from bayes_svgd.inference.representatives import stand_ins
-from bayes_svgd.models.collapsed_posterior import CollapsedPosterior
+from bayes_svgd.inference.representatives import representatives
+from bayes_svgd.inference.svgd.stopping import has_arrived
+from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior
 from bayes_svgd.training import TrainState
 from bayes_svgd.training.phases import PhasedBatches
 
@@ -36,8 +36,8 @@ class LinearFit(Fit):
         super().__init__(plan, model, self._potential, batches, seed)
         self.num_rows = num_rows
         self.levels: list[float] = []  # the median potential at each step on all rows
-        self._chains: ChainStage | None = None
-        self._bookmark: Bookmark | None = None
+        self._chains: ChainRun | None = None
+        self._saved_chains: SavedState | None = None
         self._switch(plan.sampler)
 
     def _run_stages(self) -> bool | None:
@@ -69,11 +69,11 @@ class LinearFit(Fit):
         def shown(rows: Tensor) -> dict[str, Tensor]:
             return self.model.centred(named_tensors(density.constrain(rows)))
 
-        self._chains = chains = ChainStage(density, self.plan.draws, self.seed, report)
+        self._chains = chains = ChainRun(density, self.plan.draws, self.seed, report)
         with torch.no_grad(), Monitor(density, self._progress, self.sampler) as monitor:
             try:
-                if self._bookmark:
-                    self.faults = chains.resume(self._bookmark, density.start)
+                if self._saved_chains:
+                    self.faults = chains.resume(self._saved_chains, density.start)
                 else:
                     self.faults = chains.run(density.start, density.start)
             except FaultyPotentialError as error:
@@ -82,7 +82,7 @@ class LinearFit(Fit):
                 count = min(self.plan.kept_draws, max(chains.record.values.numel(), self.plan.num_particles))
                 # Collapsed, each row gives one draw of the weights, and the particles would give too few.
                 particles = None if isinstance(self.model, CollapsedPosterior) else density.start
-                if (rows := stand_ins(chains, particles, count, shown)) is not None:
+                if (rows := representatives(chains, particles, count, shown)) is not None:
                     self.parameters = shown(rows)
         self.state.seconds += time.perf_counter() - clock
 
@@ -107,8 +107,8 @@ class LinearFit(Fit):
         return values
 
     def state_dict(self) -> dict[str, Any]:
-        bookmark = (self._chains and self._chains.bookmark) or self._bookmark
-        own = {"settling": {"levels": self.levels}, "chains": bookmark and bookmark.state_dict()}
+        saved = (self._chains and self._chains.saved) or self._saved_chains
+        own = {"settling": {"levels": self.levels}, "chains": saved and saved.state_dict()}
         return super().state_dict() | own
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -118,7 +118,7 @@ class LinearFit(Fit):
         super().load_state_dict(state)
         # Release 0.1.0 kept no levels, which a few more steps supply.
         self.levels = state["settling"].get("levels", [])
-        self._bookmark = Bookmark.from_state(state.get("chains"))
+        self._saved_chains = SavedState.from_state(state.get("chains"))
 
     def _load_batches(self, state: Mapping[str, Any]) -> None:
         # Release 0.1.0 did not merge equal rows, so its batches may not fit. Any others serve as well.

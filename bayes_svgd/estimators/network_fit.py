@@ -12,7 +12,7 @@ from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import LEAST_SVGD_STEPS, PAPERS, FitPlan
 from bayes_svgd.kernels import RBF
 from bayes_svgd.models.collecting import MAX_BYTES
-from bayes_svgd.models.row_noise import RowNoise
+from bayes_svgd.models.likelihoods.row_noise import RowNoise
 from bayes_svgd.optim.noisy.sampler import USUAL_LR
 from bayes_svgd.tables.errors import either
 from bayes_svgd.training import Callback

@@ -23,11 +23,11 @@ from bayes_svgd.estimators.target_families import (
     is_possible,
     support_of,
 )
-from bayes_svgd.models import families
 from bayes_svgd.models.base import Block
+from bayes_svgd.models.likelihoods import families
+from bayes_svgd.models.likelihoods.row_noise import RowNoise
+from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.prediction import spread
-from bayes_svgd.models.row_noise import RowNoise
-from bayes_svgd.models.table_losses import Design
 from bayes_svgd.tables.errors import either
 
 _SPARE_ROWS = 10  # beyond the coefficients, for least squares to say anything about the noise

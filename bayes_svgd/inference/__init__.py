@@ -1,7 +1,8 @@
 """From a potential to a posterior in one call."""
 
 from bayes_svgd.inference.adapters import from_model, from_numpy, from_pyro
+from bayes_svgd.inference.convergence.warning import ConvergenceWarning
 from bayes_svgd.inference.posterior import Posterior
-from bayes_svgd.inference.sampling import ConvergenceWarning, sample
+from bayes_svgd.inference.sampling import sample
 
 __all__ = ["ConvergenceWarning", "Posterior", "from_model", "from_numpy", "from_pyro", "sample"]

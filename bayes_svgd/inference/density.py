@@ -11,7 +11,6 @@ from torch.distributions import Distribution, Transform, biject_to
 from torch.distributions import constraints as supports
 from torch.distributions.constraints import Constraint
 
-from bayes_svgd._core.compiling.function import CompiledFunction
 from bayes_svgd._core.particles import (
     Particles,
     check_particles,
@@ -27,6 +26,7 @@ from bayes_svgd._core.potentials import (
     evaluate_or_explain,
     value_and_gradient,
 )
+from bayes_svgd.gradients.compiled.function import CompiledFunction
 from bayes_svgd.optim.checks import magnitude_limit
 
 Constraints = Constraint | Mapping[str, Constraint] | None

@@ -23,8 +23,8 @@ from bayes_svgd.diagnostics import chain_plots, plots
 from bayes_svgd.diagnostics.calibration import as_numbers
 from bayes_svgd.diagnostics.mixing import mixing
 from bayes_svgd.inference import arviz_export
-from bayes_svgd.inference.adapters.target import Target
 from bayes_svgd.inference.posterior_file import DETAILS, read_posterior, write_posterior
+from bayes_svgd.inference.target import Target
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

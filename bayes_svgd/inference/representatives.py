@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import Particles, flatten, in_double
-from bayes_svgd.inference.chains.stage import ChainStage
+from bayes_svgd.inference.chains.run import ChainRun
 
 MEAN_TOLERANCE, SD_TOLERANCE, TAIL_TOLERANCE = 0.1, 0.08, 0.3
 _MOST_CANDIDATES, _MOST_MATCHED = 2000, 500
 
 
-def stand_ins(
-    stage: ChainStage, particles: Tensor | None, count: int, shown: Callable[[Tensor], Particles]
+def representatives(
+    stage: ChainRun, particles: Tensor | None, count: int, shown: Callable[[Tensor], Particles]
 ) -> Tensor | None:
     """`count` of the stage's draws, or None if the `[n, d]` particles agree with them.
 

@@ -1,6 +1,5 @@
 """`sample`: SVGD finds the posterior, Markov chains draw from it, and a warning says so if they could not."""
 
-import sys
 import warnings
 from collections.abc import Callable
 
@@ -11,17 +10,14 @@ from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
 from bayes_svgd._core.particles import Particles
 from bayes_svgd._core.potentials import Potential, as_potential, check_rows_apart
 from bayes_svgd.inference.adapters import one_point
-from bayes_svgd.inference.adapters.target import Target
 from bayes_svgd.inference.chains.schedule import CHAINS
+from bayes_svgd.inference.convergence.warning import category
 from bayes_svgd.inference.density import Constraints, Density
 from bayes_svgd.inference.monitor import Monitor, Progress
+from bayes_svgd.inference.named_parameters import beginning, with_derived
+from bayes_svgd.inference.pipeline import DEFAULT_STEPS, Pipeline
 from bayes_svgd.inference.posterior import Posterior
-from bayes_svgd.inference.stages import DEFAULT_STEPS, Stages
-from bayes_svgd.inference.targets import beginning, with_derived
-
-
-class ConvergenceWarning(UserWarning):
-    """The particles should not be trusted as a posterior."""
+from bayes_svgd.inference.target import Target
 
 
 def sample(
@@ -101,24 +97,15 @@ def sample(
         if method == "auto":
             method = "whitened" if n > d + 1 else "noisy"
         with Monitor(density, progress, method, callback) as monitor:
-            stages = Stages(density, method, steps, draws, seed, monitor)
+            pipeline = Pipeline(density, method, steps, draws, seed, monitor)
             try:
-                problem = stages.run(verify, init if isinstance(init, Posterior) else None)
-                posterior = with_derived(target, stages.posterior(converged=problem is None))
+                problem = pipeline.run(verify, init if isinstance(init, Posterior) else None)
+                posterior = with_derived(target, pipeline.posterior(converged=problem is None))
             except KeyboardInterrupt as interrupt:
-                so_far = with_derived(target, stages.posterior(converged=False))
+                so_far = with_derived(target, pipeline.posterior(converged=False))
                 interrupt.posterior = so_far  # type: ignore[attr-defined]
                 interrupt.args = interrupt.args or ("the work so far is in this exception's .posterior",)
                 raise
     if problem:
-        warnings.warn(f"sample() did not converge: {problem}", _category(), stacklevel=2)
+        warnings.warn(f"sample() did not converge: {problem}", category(), stacklevel=2)
     return posterior
-
-
-def _category() -> type[Warning]:
-    """A filter on scikit-learn's class can exist only once that is loaded, which is too slow to do here."""
-    if "sklearn.exceptions" not in sys.modules:
-        return ConvergenceWarning
-    from bayes_svgd.inference import joint_warning
-
-    return joint_warning.ConvergenceWarning

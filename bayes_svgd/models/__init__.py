@@ -1,15 +1,15 @@
 """Models whose parameters carry the particle dimension, with their priors and likelihoods."""
 
-from bayes_svgd.models.distribution_likelihood import DistributionLikelihood
 from bayes_svgd.models.likelihoods import (
     BernoulliLikelihood,
     CategoricalLikelihood,
     GaussianLikelihood,
     Likelihood,
 )
-from bayes_svgd.models.linear import BayesianLinearRegression
-from bayes_svgd.models.logistic import BayesianLogisticRegression, BayesianSoftmaxRegression
-from bayes_svgd.models.particle_module import ParticleModule
+from bayes_svgd.models.likelihoods.distribution import DistributionLikelihood
+from bayes_svgd.models.linear.logistic import BayesianLogisticRegression, BayesianSoftmaxRegression
+from bayes_svgd.models.linear.regression import BayesianLinearRegression
+from bayes_svgd.models.module.particle_module import ParticleModule
 from bayes_svgd.models.prediction import Prediction
 from bayes_svgd.models.priors import GaussianPrior, Prior
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bayes_svgd._core.compiling.surroundings import Untraced
 from bayes_svgd._core.files import check_version
+from bayes_svgd._core.vectorise import Untraced
 
 VERSION = 1
 _PROGRESS = "progress"

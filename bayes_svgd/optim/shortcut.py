@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.kernels import Kernel
+from bayes_svgd.native.layout import SOURCE_GRADIENT
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.step_rules import StepRule
-from bayes_svgd.stein.fused.layout import SOURCE_GRADIENT
 from bayes_svgd.stein.fused.plans import Plan, Settings
 
 _GRADIENT = int(SOURCE_GRADIENT)

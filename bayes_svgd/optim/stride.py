@@ -120,7 +120,8 @@ class Stride:
             hook: called with the number of each step, once its sources are gathered. False stops before it.
             gradient: the address of a C function that fills `gradients`, and its context.
         """
-        from bayes_svgd.stein.fused import layout, loop
+        from bayes_svgd.native import layout
+        from bayes_svgd.stein.fused import loop
 
         sampler, plan, tensors = self._sampler, self._plan, self._tensors
         gains = (

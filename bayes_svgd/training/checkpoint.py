@@ -12,9 +12,9 @@ from typing import Any, Protocol
 import torch
 
 from bayes_svgd._core.archive import RunError, check_format, load_archive, save_archive
+from bayes_svgd._core.interrupts import signals_held
 from bayes_svgd.training.loop import Callback
 from bayes_svgd.training.ranks import ALONE, Ranks
-from bayes_svgd.training.signals import signals_held
 from bayes_svgd.training.stepper import TrainState
 
 FORMAT = "bayes_svgd.checkpoint"

@@ -10,10 +10,10 @@ from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from bayes_svgd._core.arguments import check_count, seed_or_draw
 from bayes_svgd._core.potentials import as_potential
+from bayes_svgd.gradients.objective import OnRows, is_model
 from bayes_svgd.optim.base import Sampler
 from bayes_svgd.training.loader import BatchLoader
 from bayes_svgd.training.loop import Callback, run_loop
-from bayes_svgd.training.objective import OnRows, is_model
 from bayes_svgd.training.stepper import TrainState
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from bayes_svgd.training.objective import Objective
+from bayes_svgd.gradients.objective import Objective
 from bayes_svgd.training.stepper import LONGEST_STRIDE, Stepper, TrainState
 
 

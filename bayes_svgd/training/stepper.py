@@ -13,13 +13,13 @@ import torch
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
+from bayes_svgd._core.interrupts import signals_held
+from bayes_svgd.gradients.objective import Objective
 from bayes_svgd.optim.lean import is_watched
 from bayes_svgd.optim.noisy import stride as noisy
 from bayes_svgd.optim.stride import Stride
 from bayes_svgd.training.loader import BatchLoader
-from bayes_svgd.training.objective import Objective
 from bayes_svgd.training.phases import PhasedBatches
-from bayes_svgd.training.signals import signals_held
 
 STRIDE_SECONDS, LONGEST_STRIDE = 0.05, 2048
 """Ctrl-C and the progress bar wait for the end of a stride."""

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
-from bayes_svgd.inference.causes import FaultyPotentialError
-from bayes_svgd.inference.chains.stage import ChainStage
+from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.inference.convergence.causes import FaultyPotentialError
 from bayes_svgd.inference.density import Density
 from posteriors.model import Model, Parameters
 
@@ -53,7 +53,7 @@ def sample_particles(model: Model, init: Parameters) -> Result:
 def chains_alone(model: Model, init: Parameters) -> Result:
     """`sample` without its SVGD stage, to show what that stage saves."""
     density = Density(model.potential, init, model.constraints)
-    chains = ChainStage(density, 2000, int(torch.randint(2**31, ())), lambda *_: None)
+    chains = ChainRun(density, 2000, int(torch.randint(2**31, ())), lambda *_: None)
     with torch.no_grad():
         try:
             converged = chains.run(density.start, density.start) is None

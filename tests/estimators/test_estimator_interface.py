@@ -170,7 +170,7 @@ def test_a_fit_that_release_0_1_0_left_unfinished_resumes(tmp_path, stage, capsy
 
 
 def test_chains_that_fail_are_reported_by_the_same_marks_as_in_sample(monkeypatch):
-    monkeypatch.setattr("bayes_svgd.inference.verdict.LEAST_ACCEPTANCE", 0.999)
+    monkeypatch.setattr("bayes_svgd.inference.convergence.verdict.LEAST_ACCEPTANCE", 0.999)
     monkeypatch.setattr("bayes_svgd.inference.chains.schedule.LIMIT", 20_000)
     with pytest.warns(ConvergenceWarning, match="one chain accepted only"):
         assert SVGDRegressor(random_state=0).fit(*shop()).converged_ is False

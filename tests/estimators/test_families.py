@@ -12,10 +12,10 @@ from sklearn.metrics import root_mean_squared_error
 from torch.distributions import Exponential, Gamma, MultivariateNormal, Normal
 
 import bayes_svgd as bs
-from bayes_svgd.models import families
-from bayes_svgd.models.collapsed_posterior import CollapsedPosterior
-from bayes_svgd.models.table_losses import Design
-from bayes_svgd.models.table_posterior import TablePosterior
+from bayes_svgd.models.likelihoods import families
+from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior
+from bayes_svgd.models.linear.table_losses import Design
+from bayes_svgd.models.linear.table_posterior import TablePosterior
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.ConvergenceWarning", "ignore:y is never negative")
 NUTS = json.loads((Path(__file__).parent / "nuts_reference.json").read_text())
@@ -93,7 +93,7 @@ def small_design(targets, levels=(4, 3), rank=2):
 @pytest.mark.parametrize("rows", [None, torch.arange(0, 600, 2)], ids=["all", "minibatch"])
 @pytest.mark.parametrize("kind", [*IN_SCIPY, "two classes", "three classes"])
 def test_a_tables_potential_and_gradient_are_those_of_the_model_written_out(kind, rows, monkeypatch):
-    monkeypatch.setattr("bayes_svgd.models.table_losses._OUTPUTS_PER_BLOCK", 1)
+    monkeypatch.setattr("bayes_svgd.models.linear.table_losses._OUTPUTS_PER_BLOCK", 1)
     targets = torch.randint(2 if kind == "two classes" else 3, (600,))
     if kind in IN_SCIPY:
         model, targets = (

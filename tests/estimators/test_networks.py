@@ -16,8 +16,8 @@ from bayes_svgd._core.archive import load_archive
 from bayes_svgd.estimators.agreement import disagreement
 from bayes_svgd.estimators.plan import network_plan, network_prior_sd
 from bayes_svgd.estimators.storage import from_state
+from bayes_svgd.gradients.objective import Objective
 from bayes_svgd.training.checkpoint import Checkpoint
-from bayes_svgd.training.objective import Objective
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 pytestmark = pytest.mark.filterwarnings("ignore:y is never negative")

@@ -10,8 +10,8 @@ import torch
 
 from bayes_svgd import SVGDClassifier, SVGDRegressor
 from bayes_svgd._core.archive import load_archive, save_archive
-from bayes_svgd.inference.chains.stage import ChainStage
-from bayes_svgd.models.table_posterior import TablePosterior
+from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.models.linear.table_posterior import TablePosterior
 from bayes_svgd.training.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -26,7 +26,7 @@ class Watch:
 
     def __init__(self, monkeypatch):
         self.stage, self.calls, self.signal_at = "svgd", [], None
-        at, tick = TablePosterior.at, ChainStage._tick
+        at, tick = TablePosterior.at, ChainRun._tick
 
         def watched(*arguments):
             self.calls.append(self.stage)
@@ -40,7 +40,7 @@ class Watch:
             tick(stage, chains)
 
         monkeypatch.setattr(TablePosterior, "at", watched)
-        monkeypatch.setattr(ChainStage, "_tick", ticked)
+        monkeypatch.setattr(ChainRun, "_tick", ticked)
 
     def fit(self, checkpoint=None, signal_at=None, **options):
         self.stage, self.calls, self.signal_at = "svgd", [], signal_at
@@ -78,7 +78,9 @@ def test_stored_chains_of_version_1_go_on_and_others_start_again(tmp_path, monke
 def test_a_collapsed_fit_resumes_exactly(tmp_path, monkeypatch):
     unbroken, checkpoint = SVGDRegressor(random_state=0).fit(X, X[:, 0] + Y), Checkpoint(tmp_path / "c.pt")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("bayes_svgd.inference.verdict.mixing", lambda _: signal.raise_signal(signal.SIGTERM))
+        patch.setattr(
+            "bayes_svgd.inference.convergence.verdict.mixing", lambda _: signal.raise_signal(signal.SIGTERM)
+        )
         SVGDRegressor(random_state=0).fit(X, X[:, 0] + Y, checkpoint=checkpoint)
     resumed = SVGDRegressor(random_state=0).fit(X, X[:, 0] + Y, checkpoint=checkpoint)
     assert torch.equal(resumed.model_.theta, unbroken.model_.theta)

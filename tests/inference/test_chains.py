@@ -6,15 +6,15 @@ import pytest
 import torch
 from scipy import stats
 
-from bayes_svgd.inference.chains.bookmark import Bookmark
 from bayes_svgd.inference.chains.hamiltonian import Chains, Outcome
 from bayes_svgd.inference.chains.record import Record
-from bayes_svgd.inference.chains.stage import ChainStage
+from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.inference.chains.saved_state import SavedState
+from bayes_svgd.inference.convergence.verdict import Verdict
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.geometry.chart import Atlas, Chart
 from bayes_svgd.inference.geometry.metric import Metric
 from bayes_svgd.inference.representatives import _Gram, agree, choose
-from bayes_svgd.inference.verdict import Verdict
 
 
 def chart(centre, scale):
@@ -33,7 +33,7 @@ def test_retried_trajectories_keep_exact_draws_of_a_funnel_exact():
     chains = chains_on(
         lambda x: (x[:, 0] ** 2 + (x[:, 1] / x[:, 0].exp()) ** 2) / 2 + x[:, 0], exact, chart([0, 0], 1)
     )
-    outcomes = [chains.glide(torch.full((len(z),), 0.8), 3) for _ in range(15)]
+    outcomes = [chains.transition(torch.full((len(z),), 0.8), 3) for _ in range(15)]
     assert outcomes[-1].retried.double().mean() > 0.15
     assert outcomes[-1].acceptance[outcomes[-1].retried].mean() > 0.2
     v, x = chains.now.x.T
@@ -47,7 +47,7 @@ def test_jumps_find_the_weights_through_charts_that_are_wrong_and_overlap():
     chains = chains_on(potential, torch.zeros(20_000, 1).double(), chart([-1.0], 1.5), chart([1.7], 0.4))
     for _ in range(60):
         chains.jump()
-        chains.glide(torch.full((20_000,), 0.5), 2)
+        chains.transition(torch.full((20_000,), 0.5), 2)
 
     def cdf(x):
         return 0.2 * stats.norm.cdf(x, -1.5) + 0.8 * stats.norm.cdf(x, 1.5, 0.5)
@@ -63,14 +63,14 @@ def test_an_unstable_trajectory_stops_before_it_reaches_absurd_values():
         return 500 * x.square().sum(1)
 
     chains = chains_on(potential, 0.03 * torch.randn(32, 2).double(), chart([0, 0], 1))
-    assert chains.glide(torch.ones(32), 30).diverged.all()
+    assert chains.transition(torch.ones(32), 30).diverged.all()
     assert max(furthest) < 15
 
 
 def test_a_chain_that_meets_a_wall_is_refused_and_the_others_fly_on():
     x = torch.tensor([[0.01], [50.0]], dtype=torch.float64).repeat(50, 1)
     chains = chains_on(lambda x: x[:, 0] + 0 * x[:, 0].sqrt(), x, chart([0], 1))
-    outcome = chains.glide(torch.full((100,), 1.0), 6)
+    outcome = chains.transition(torch.full((100,), 1.0), 6)
     walled = outcome.diverged[::2]
     assert walled.sum() > 45
     assert not outcome.retried[::2].any()
@@ -144,19 +144,19 @@ def test_the_rows_of_the_gram_matrix_are_centred_and_have_its_diagonal(count):
     assert whole.mean(0).abs().max() < 1e-5 * whole.abs().max()
 
 
-def test_chains_in_a_chart_with_layers_go_on_bit_for_bit_from_a_saved_bookmark(tmp_path):
+def test_chains_in_a_chart_with_layers_go_on_bit_for_bit_from_a_saved_state(tmp_path):
     def funnel(x):
         return x[:, 0] ** 2 / 8 + x[:, 1:].square().sum(1) * (-x[:, 0]).exp() / 2 + 2.5 * x[:, 0]
 
     def keep(phase, _):
         if phase == "drawing" and len(whole.record) == 5:
-            torch.save(whole.bookmark.state_dict(), tmp_path / "bookmark")
+            torch.save(whole.saved.state_dict(), tmp_path / "saved")
 
     start = torch.randn(100, 6, dtype=torch.float64)
-    whole = ChainStage(Density(funnel, start, None), 100, 0, keep)
+    whole = ChainRun(Density(funnel, start, None), 100, 0, keep)
     whole.run(start, start[:0])
-    bookmark = Bookmark.from_state(torch.load(tmp_path / "bookmark"))
-    assert bookmark.atlas.charts[0].layers
-    resumed = ChainStage(Density(funnel, start, None), 100, 1, lambda *_: None)
-    resumed.resume(bookmark, start[:0])
+    saved = SavedState.from_state(torch.load(tmp_path / "saved"))
+    assert saved.atlas.charts[0].layers
+    resumed = ChainRun(Density(funnel, start, None), 100, 1, lambda *_: None)
+    resumed.resume(saved, start[:0])
     assert torch.equal(resumed.draws(), whole.draws())

@@ -8,8 +8,8 @@ from torch import distributions as dist
 from torch.distributions import constraints
 
 import bayes_svgd as bs
-from bayes_svgd.inference import causes
-from bayes_svgd.inference.causes import gradient_misses_changes
+from bayes_svgd.inference.convergence import causes
+from bayes_svgd.inference.convergence.causes import gradient_misses_changes
 from bayes_svgd.inference.density import Density
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")

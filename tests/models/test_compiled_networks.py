@@ -10,9 +10,9 @@ from torch.autograd import forward_ad
 from torch.func import functional_call
 
 import bayes_svgd as bs
-from bayes_svgd.models import perceptron
-from bayes_svgd.models.perceptron import conditions, passes
-from bayes_svgd.models.row_noise import RowNoise
+from bayes_svgd.models import mlp as perceptron
+from bayes_svgd.models.likelihoods.row_noise import RowNoise
+from bayes_svgd.models.mlp import conditions, passes
 
 LIKELIHOODS = {
     "normal": (bs.GaussianLikelihood(shape=2.0), 1, torch.randn),

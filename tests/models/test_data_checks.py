@@ -6,7 +6,7 @@ from torch import distributions as D
 from torch import nn
 
 import bayes_svgd as bs
-from bayes_svgd._core.compiling import function, tracing
+from bayes_svgd.gradients.compiled import function, tracing
 
 
 def network(likelihood, outputs=1):

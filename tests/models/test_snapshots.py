@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 import bayes_svgd as bs
-from bayes_svgd._core.compiling.surroundings import fingerprint
-from bayes_svgd.models.runner import Runner
+from bayes_svgd.gradients.compiled.surroundings import fingerprint
+from bayes_svgd.models.module.runner import Runner
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

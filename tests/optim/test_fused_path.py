@@ -8,7 +8,7 @@ import torch
 from run_helpers import python
 
 import bayes_svgd as bs
-from bayes_svgd.stein.fused import threads as fused_threads
+from bayes_svgd.native import threads as fused_threads
 
 
 def after_two_steps(tensors, backend, threads, **options):
@@ -95,7 +95,8 @@ def test_a_baseline_cpu_with_nowhere_to_cache_gives_the_same_step():
         x.grad, y.grad = x.clone(), x.clone()
         bs.SVGD([x], lr=1.0, step_rule="sgd", backend="fused").step()
         bs.SVGD([y], lr=1.0, step_rule="sgd", backend="torch").step()
-        from bayes_svgd.stein.fused import passes, simd
+        from bayes_svgd.native import simd
+        from bayes_svgd.stein.fused import passes
         assert simd.VECTOR_BYTES == 16 and isinstance(passes.step_by_rows._cache, caching.NullCache)
         print((x - y).abs().max().item())
         """,
@@ -109,7 +110,7 @@ def test_the_native_gradient_is_right_with_two_numbers_to_a_vector():
     error = python(
         """
         import torch, bayes_svgd as bs
-        from bayes_svgd.training.linear_gradient import LinearGradient
+        from bayes_svgd.gradients.linear import LinearGradient
         model = bs.BayesianSoftmaxRegression(4, 3, 5, 120).double()
         batch = torch.randn(120, 4).double(), torch.randint(3, (120,))
         (found,) = LinearGradient(model, 5)([model.theta.detach()], batch)

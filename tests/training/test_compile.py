@@ -13,7 +13,7 @@ import torch
 from torch.distributions import Exponential, MultivariateNormal, Normal
 
 import bayes_svgd as bs
-from bayes_svgd._core.compiling import function, tracing
+from bayes_svgd.gradients.compiled import function, tracing
 
 pytestmark = pytest.mark.filterwarnings("error:compile=True")
 STEPS, TEMPERATURE = 60, 1.0

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import bayes_svgd as bs
-from bayes_svgd.models.perceptron import passes
+from bayes_svgd.models.mlp import passes
 from bayes_svgd.optim.noisy import stride
 
 OPTIMIZERS = {

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from bayes_svgd.training.signals import signals_held
+from bayes_svgd._core.interrupts import signals_held
 
 
 def test_a_handler_gets_its_signals_after_the_block():

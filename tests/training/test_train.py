@@ -11,8 +11,8 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, LambdaLR
 from torch.utils.data import DataLoader, TensorDataset
 
 import bayes_svgd as bs
+from bayes_svgd.gradients.linear import LinearGradient
 from bayes_svgd.optim.stride import Stride
-from bayes_svgd.training.linear_gradient import LinearGradient
 from bayes_svgd.training.loader import BatchLoader
 
 MODELS = {

@@ -9,7 +9,7 @@ from torch.distributions import biject_to
 
 from bayes_svgd._core.particles import count_particles
 from bayes_svgd.inference.adapters.gaussian_process import GaussianProcess, is_exact_gp
-from bayes_svgd.inference.adapters.target import Named, Target
+from bayes_svgd.inference.target import Named, Target
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.base import Block, ParticleModel, row_keywords
 from bayes_svgd.models.observed import Given, observe

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from bayes_svgd.inference.adapters.target import Target
+from bayes_svgd.inference.target import Target
 
 
 def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Target:

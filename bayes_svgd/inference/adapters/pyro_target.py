@@ -16,7 +16,7 @@ from torch.distributions import Distribution, Independent, MixtureSameFamily, bi
 from bayes_svgd._core.particles import count_particles
 from bayes_svgd._core.vectorise import Vectorised, combine
 from bayes_svgd.inference.adapters.pyro_density import Site, log_density, unwrap
-from bayes_svgd.inference.adapters.target import Named, Target
+from bayes_svgd.inference.target import Named, Target
 
 _PARTICLES = 100
 _MOST_STARTS = 1000

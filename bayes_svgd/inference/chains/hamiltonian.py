@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     diverged: Tensor
 
 
-class _Flight(NamedTuple):
+class _Trajectory(NamedTuple):
     """A trajectory's end, its error in the energy, and whether F was not finite on the way."""
 
     end: Points
@@ -49,7 +49,7 @@ class _Flight(NamedTuple):
 
 
 class Chains:
-    """Whatever the atlas, `glide` and `jump` leave the target exactly invariant. They work in float64."""
+    """Whatever the atlas, `transition` and `jump` leave the target invariant. They work in float64."""
 
     atlas: Atlas
     now: Points
@@ -64,7 +64,7 @@ class Chains:
     def uniform(self) -> Tensor:
         return torch.empty_like(self.now.values).uniform_(generator=self.generator)
 
-    def glide(
+    def transition(
         self, steps: Tensor, leapfrogs: int, watch: Callable[[Tensor], object] | None = None
     ) -> Outcome:
         """One trajectory with a step size for each chain. `watch` sees x after every leapfrog.
@@ -74,15 +74,15 @@ class Chains:
         from its end would have diverged at first too.
         """
         start, momentum = self.now, self._draw_momentum()
-        end, _, error, met_wall = self._fly(start, momentum, steps, leapfrogs, watch)
+        end, _, error, met_wall = self._integrate(start, momentum, steps, leapfrogs, watch)
         diverged = error.abs() > DIVERGENCE
         retried = diverged & ~met_wall
         error = error.masked_fill(diverged, math.inf)
         if len(rows := retried.nonzero()[:, 0]):
-            second = self._fly(
+            second = self._integrate(
                 start.take(rows), momentum[rows], RETRY_STEP * steps[rows], RETRY_LEAPFROGS * leapfrogs
             )
-            back = self._fly(second.end, -second.momentum, steps[rows], leapfrogs)
+            back = self._integrate(second.end, -second.momentum, steps[rows], leapfrogs)
             error[rows] = second.error.where((back.error.abs() > DIVERGENCE) & ~back.met_wall, math.inf)
             diverged[rows] = second.error > DIVERGENCE
             end = Points(
@@ -92,7 +92,7 @@ class Chains:
 
     def descend(self, steps: Tensor, leapfrogs: int) -> Outcome:
         """A trajectory whose speed is held down. It is not exact, but descends from far above the bulk."""
-        end, _, error, _ = self._fly(self.now, self._draw_momentum(), steps, leapfrogs, brake=True)
+        end, _, error, _ = self._integrate(self.now, self._draw_momentum(), steps, leapfrogs, brake=True)
         return Outcome(self._accept(end, error), *[error > DIVERGENCE] * 2)
 
     def jump(self) -> None:
@@ -106,7 +106,7 @@ class Chains:
     def _draw_momentum(self) -> Tensor:
         return torch.empty_like(self.now.z).normal_(generator=self.generator)
 
-    def _fly(
+    def _integrate(
         self,
         start: Points,
         momentum: Tensor,
@@ -114,7 +114,7 @@ class Chains:
         leapfrogs: int,
         watch: Callable[[Tensor], object] | None = None,
         brake: bool = False,
-    ) -> _Flight:
+    ) -> _Trajectory:
         """Leapfrog steps. A chain faster than any in equilibrium stops, before it carries F to absurd values.
 
         Only the path between the ends decides that, so a trajectory and its reverse fail together.
@@ -146,7 +146,7 @@ class Chains:
                 watch(point.x)
         momentum.addcmul_(steps, point.forces, value=-0.5)
         error = (point.energies + momentum.square().sum(1) / 2 - energy).where(is_stable, math.inf)
-        return _Flight(point, momentum, error.nan_to_num(math.inf, math.inf, math.inf), met_wall)
+        return _Trajectory(point, momentum, error.nan_to_num(math.inf, math.inf, math.inf), met_wall)
 
     def _accept(self, proposal: Points, error: Tensor) -> Tensor:
         probability = (-error).exp().clamp_max(1)

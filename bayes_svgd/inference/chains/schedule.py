@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from bayes_svgd.inference.chains.record import Record
-from bayes_svgd.inference.verdict import Verdict
+from bayes_svgd.inference.convergence.verdict import Verdict
 
 CHAINS = 32
 FIRST_BLOCK = 40

@@ -39,7 +39,7 @@ class Pace:
         chains.jump()
         if path is not None:
             path.append(chains.now.x)
-        return chains.glide(steps, leapfrogs, None if path is None else path.append)
+        return chains.transition(steps, leapfrogs, None if path is None else path.append)
 
 
 class Tuner:

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd.stein.fused.compiling import entry_point, inlined
-from bayes_svgd.stein.fused.simd import (
+from bayes_svgd.native.compiling import entry_point, inlined
+from bayes_svgd.native.simd import (
     VECTOR_BYTES,
     Vector,
     bits,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from bayes_svgd.stein.fused.compiling import compiled, entry_point, inlined
-from bayes_svgd.stein.fused.layout import Array, Integers
-from bayes_svgd.stein.fused.simd import (
+from bayes_svgd.native.compiling import compiled, entry_point, inlined
+from bayes_svgd.native.layout import Array, Integers
+from bayes_svgd.native.simd import (
     Vector,
     lanes,
     load_first,

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.kernels.bandwidth import bandwidth_rule
+from bayes_svgd.native.layout import Entry, new_table
 from bayes_svgd.stein.fused import KERNEL_CODES, WIDE_COLUMNS, Update, is_plain
-from bayes_svgd.stein.fused.layout import Entry, new_table
 from bayes_svgd.stein.fused.plans import Plan, Settings, new_plan
 from bayes_svgd.stein.sources import Sources
 

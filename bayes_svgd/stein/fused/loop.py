@@ -7,9 +7,8 @@ import numpy as np
 import torch
 
 from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, BandwidthRule
-from bayes_svgd.stein.fused import announced
-from bayes_svgd.stein.fused.compiling import compiled, entry_point
-from bayes_svgd.stein.fused.layout import (
+from bayes_svgd.native.compiling import compiled, entry_point
+from bayes_svgd.native.layout import (
     POSITION,
     SOURCE_GRADIENT,
     SOURCE_POSITION,
@@ -20,9 +19,10 @@ from bayes_svgd.stein.fused.layout import (
     Scratch,
     new_table,
 )
+from bayes_svgd.native.simd import call_at, lanes, load_first, matrix_at, store_first
+from bayes_svgd.stein.fused import announced
 from bayes_svgd.stein.fused.passes import step_by_rows
 from bayes_svgd.stein.fused.plans import ByRows
-from bayes_svgd.stein.fused.simd import call_at, lanes, load_first, matrix_at, store_first
 
 
 class Steps(NamedTuple):

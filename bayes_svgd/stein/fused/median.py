@@ -2,9 +2,9 @@
 
 import math
 
-from bayes_svgd.stein.fused.compiling import compiled, entry_point
-from bayes_svgd.stein.fused.layout import Array
-from bayes_svgd.stein.fused.simd import lanes, load, splat, store, total, where
+from bayes_svgd.native.compiling import compiled, entry_point
+from bayes_svgd.native.layout import Array
+from bayes_svgd.native.simd import lanes, load, splat, store, total, where
 
 
 @compiled

@@ -8,11 +8,10 @@ cancellation, so it is left out of the products and summed from its exact differ
 import numpy as np
 
 from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32
-from bayes_svgd.stein.fused import KERNEL_CODES
-from bayes_svgd.stein.fused.compiling import compiled, inlined
-from bayes_svgd.stein.fused.layout import TILE_SOURCES, Array, Packed, Tile
-from bayes_svgd.stein.fused.matmul import multiply
-from bayes_svgd.stein.fused.simd import (
+from bayes_svgd.native.compiling import compiled, inlined
+from bayes_svgd.native.layout import TILE_SOURCES, Array, Packed, Tile
+from bayes_svgd.native.matmul import multiply
+from bayes_svgd.native.simd import (
     Vector,
     bits,
     exp_minus,
@@ -28,6 +27,7 @@ from bayes_svgd.stein.fused.simd import (
     total,
     where,
 )
+from bayes_svgd.stein.fused import KERNEL_CODES
 
 RBF_CODE, _IMQ, _LAPLACE, _MATERN32 = (KERNEL_CODES[kernel] for kernel in (RBF, IMQ, Laplace, Matern32))
 

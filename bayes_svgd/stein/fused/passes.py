@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from bayes_svgd.kernels.bandwidth import BandwidthRule, median_bandwidth
-from bayes_svgd.stein.fused.compiling import compiled, entry_point, inlined
-from bayes_svgd.stein.fused.layout import (
+from bayes_svgd.native.compiling import compiled, entry_point, inlined
+from bayes_svgd.native.layout import (
     POSITION,
     SOURCE_GRADIENT,
     SOURCE_POSITION,
@@ -18,10 +18,10 @@ from bayes_svgd.stein.fused.layout import (
     Scratch,
     Tile,
 )
-from bayes_svgd.stein.fused.matmul import transpose
+from bayes_svgd.native.matmul import transpose
+from bayes_svgd.native.simd import bits, lanes, load, magnitude, muladd, splat, store
 from bayes_svgd.stein.fused.median import middle_values
 from bayes_svgd.stein.fused.pairs import RBF_CODE, add_tile_to_phi, centre_rows, measure_tile
-from bayes_svgd.stein.fused.simd import bits, lanes, load, magnitude, muladd, splat, store
 from bayes_svgd.stein.fused.tensors import Window, apply_step_rule, read_rows
 
 _median_bandwidth = inlined(median_bandwidth)

@@ -10,9 +10,8 @@ import torch
 
 from bayes_svgd.kernels.bandwidth import MEDIAN_POINTS, BandwidthRule, median_bandwidth, median_subset
 from bayes_svgd.kernels.distances import near_ratio
-from bayes_svgd.stein.fused import WIDE_COLUMNS, passes
-from bayes_svgd.stein.fused.compiling import specialised
-from bayes_svgd.stein.fused.layout import (
+from bayes_svgd.native.compiling import specialised
+from bayes_svgd.native.layout import (
     POSITION,
     SOURCE_POSITION,
     TILE_ROWS,
@@ -26,8 +25,9 @@ from bayes_svgd.stein.fused.layout import (
     new_tile,
     padded,
 )
+from bayes_svgd.native.threads import run_tasks
+from bayes_svgd.stein.fused import WIDE_COLUMNS, passes
 from bayes_svgd.stein.fused.median import middle_values
-from bayes_svgd.stein.fused.threads import run_tasks
 
 WINDOW_COLUMNS = 496
 """Whole vectors, but not a power of two, so that the rows of a window do not compete for cache sets."""

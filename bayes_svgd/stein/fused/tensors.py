@@ -5,9 +5,9 @@ A window `(first, last)` is a range of the particle's columns; it may span sever
 
 import numpy as np
 
-from bayes_svgd.stein.fused.compiling import compiled, inlined
-from bayes_svgd.stein.fused.layout import MEAN, OFFSET, POSITION, SQUARE, WIDTH, Array, Integers
-from bayes_svgd.stein.fused.simd import (
+from bayes_svgd.native.compiling import compiled, inlined
+from bayes_svgd.native.layout import MEAN, OFFSET, POSITION, SQUARE, WIDTH, Array, Integers
+from bayes_svgd.native.simd import (
     Vector,
     lanes,
     load_first,

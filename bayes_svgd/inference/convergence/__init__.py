@@ -1,0 +1,1 @@
+"""What `converged` means, and the causes that a warning names when a run is not."""

@@ -1,0 +1,1 @@
+"""The first stage of `sample`: SVGD, until the chains can take over."""

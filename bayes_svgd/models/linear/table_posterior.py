@@ -1,0 +1,95 @@
+"""The posterior of a linear model on one table, in the coordinates in which the particles move."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from bayes_svgd.models.likelihoods.families import Family
+from bayes_svgd.models.linear.regression import LinearModel
+from bayes_svgd.models.linear.table_losses import Design, loss_for
+from bayes_svgd.models.selection import Selection, take
+
+Named = Mapping[str, Tensor]
+
+
+def level_sd_potential(log_sd: Tensor) -> Tensor:
+    """Of s ~ Exponential(1) for each column, as log s, `[m, columns]`."""
+    return (log_sd.exp() - log_sd).sum(1)
+
+
+class TablePosterior(nn.Module):
+    """`model` on the dense features of `design`, plus an effect for each level of the coded columns.
+
+    A column's effects are N(0, s^2), with s ~ Exponential(1), so the levels with few rows are shrunk most.
+
+    Args:
+        model: gives its prior, its likelihood, and its particles as the start.
+        level_counts: of each coded column.
+        information: roughly, the precision that one row gives to its output. It affects only the speed.
+        non_centred: move w sqrt(alpha) in place of the weights w.
+    """
+
+    def __init__(
+        self,
+        model: LinearModel,
+        design: Design,
+        level_counts: Sequence[int],
+        information: float,
+        non_centred: bool,
+    ) -> None:
+        super().__init__()
+        assert model.likelihood is not None
+        self.theta, self.likelihood = model.theta, model.likelihood
+        self._prior = model.prior_shape, model.prior_rate
+        self._loss, self._non_centred = loss_for(design, model.likelihood), non_centred
+        self._outputs, self._has_levels = model._num_outputs, bool(level_counts)
+        if level_counts:
+            count, like = len(self.theta), self.theta.detach()
+            self.levels = nn.Parameter(like.new_empty(count, self._outputs, sum(level_counts)).normal_())
+            self.log_level_sd = nn.Parameter(like.new_empty(count, len(level_counts)).normal_(-1, 0.1))
+            self._columns = torch.repeat_interleave(torch.tensor(level_counts))
+            rows = design.pull(design.weights[None])[0, design.dense.shape[1] :]
+            self._from_data = information * rows.to(like)
+
+    def potential(self, rows: Tensor | None, particles: Selection = None) -> Tensor:
+        """At the chosen particles, on these rows or on all."""
+        return self.at({name: take(values, particles) for name, values in self.named_parameters()}, rows)
+
+    def at(self, free: Named, rows: Tensor | None = None) -> Tensor:
+        """At `[m, ...]` tensors under the names of the parameters."""
+        shape, rate = self._prior
+        moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1]
+        alpha, squares = log_alpha.exp(), moving.square().sum(1) / 2
+        if self._non_centred:
+            value = squares + rate * alpha - shape * log_alpha
+        else:
+            value = alpha * (rate + squares) - (shape + moving.shape[1] / 2) * log_alpha
+        coefficients = self._weights(free).unflatten(1, (self._outputs, -1))
+        if self._has_levels:
+            log_sd, (effects, prior_share) = free["log_level_sd"], self._effects(free)
+            terms = free["levels"].square() * prior_share - prior_share.log()
+            value = value + terms.sum((1, 2)) / 2 + level_sd_potential(log_sd)
+            coefficients = torch.cat([coefficients, effects], 2)
+        own = next((free[name] for name in free if name.startswith("likelihood.")), moving[:, :0])
+        if isinstance(self.likelihood, Family):
+            value = value + self.likelihood.own_potential(own)
+        return value + self._loss(coefficients, own, rows)
+
+    def centred(self, free: Named) -> dict[str, Tensor]:
+        """The same names, with the weights and the effects themselves."""
+        centred = {**free, "theta": torch.cat([self._weights(free), free["theta"][:, -1:]], 1)}
+        return centred | {"levels": self._effects(free)[0]} if self._has_levels else centred
+
+    def _weights(self, free: Named) -> Tensor:
+        moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1:]
+        return moving * (-log_alpha / 2).exp() if self._non_centred else moving
+
+    def _effects(self, free: Named) -> tuple[Tensor, Tensor]:
+        """Each moves in units of its own posterior sd, which takes the funnel out whatever its row count.
+
+        Also returns the prior's share of each one's precision.
+        """
+        from_prior = (-2 * free["log_level_sd"]).exp()[:, None, self._columns]
+        precision = from_prior + self._from_data
+        return free["levels"] * precision.rsqrt(), from_prior / precision

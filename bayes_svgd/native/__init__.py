@@ -1,0 +1,1 @@
+"""The numba runtime: compiling and caching, threads, SIMD vectors and the matrix product."""
