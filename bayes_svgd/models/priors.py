@@ -1,13 +1,14 @@
 """Priors over a module's parameters."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 
 import torch
-from torch import Tensor, nn
+from torch import Size, Tensor, nn
 from torch.distributions import Distribution, MixtureSameFamily, constraints
 
+from bayes_svgd.models.closures import reachable
 from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.selection import Selection, at_least_float32
 
@@ -58,12 +59,6 @@ class _Elementwise(Prior):
 
     def __init__(self, distribution: Distribution) -> None:
         super().__init__()
-        if not _covers_the_reals(distribution) or distribution.batch_shape.numel() != 1:
-            raise ValueError(
-                f"A distribution used as a prior must be one scalar distribution over all reals, such as "
-                f"Laplace(0.0, 1.0), because parameters are unconstrained; got {distribution}. "
-                "For anything else subclass Prior."
-            )
         self.distribution = distribution
 
     def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
@@ -74,13 +69,42 @@ class _Elementwise(Prior):
         return repr(self.distribution)
 
 
+class _PerWeight(Prior):
+    """Every entry independently, from a distribution with the shape of the parameter."""
+
+    def __init__(self, distribution: Distribution, shapes: Mapping[str, Size]) -> None:
+        super().__init__()
+        own = distribution.batch_shape
+        for name, shape in shapes.items():
+            # Stricter than broadcasting, which would lay a bias's values along the rows of a square matrix.
+            if len(own) != len(shape) or any(a not in (1, b) for a, b in zip(own, shape, strict=True)):
+                raise ValueError(
+                    f"A prior of shape {list(own)} does not fit {name!r}, of shape {list(shape)}. Use a "
+                    "scalar distribution, or a dict that gives each parameter one of its own shape."
+                )
+        # A copy, since Normal(layer.weight, 0.1) would follow that layer and send gradients to it.
+        self.distribution = _with_tensors(distribution, Tensor.clone)
+
+    def potential(self, parameters: Mapping[str, Tensor], particles: Selection = None) -> Tensor:
+        log_probs = [self.distribution.log_prob(at_least_float32(values)) for values in parameters.values()]
+        return -torch.stack([_as_rows(term).sum(1) for term in log_probs]).sum(0)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "_PerWeight":
+        """`to` and its relatives move the distribution too."""
+        self.distribution = _with_tensors(self.distribution, fn)
+        return super()._apply(fn, recurse)
+
+    def extra_repr(self) -> str:
+        return repr(self.distribution)
+
+
 class _ByName(Prior):
     """Each parameter goes to the first shell-style pattern that matches its name."""
 
-    def __init__(self, priors: Mapping[str, PriorLike], names: list[str]) -> None:
+    def __init__(self, priors: Mapping[str, PriorLike], shapes: Mapping[str, Size]) -> None:
         super().__init__()
         self.groups: list[list[str]] = []
-        left = names
+        left = list(shapes)
         for pattern in priors:
             self.groups.append([name for name in left if fnmatchcase(name, pattern)])
             if not self.groups[-1]:
@@ -92,7 +116,8 @@ class _ByName(Prior):
         if left:
             raise ValueError(f"No pattern of the prior matches {left}. End the dict with a '*' entry.")
         self.priors = [
-            own_prior(prior, group) for prior, group in zip(priors.values(), self.groups, strict=True)
+            own_prior(prior, {name: shapes[name] for name in group})
+            for prior, group in zip(priors.values(), self.groups, strict=True)
         ]
         self.parts = nn.ModuleList(self.priors)
 
@@ -108,14 +133,20 @@ class _ByName(Prior):
         return torch.stack(terms).sum(0)
 
 
-def own_prior(prior: PriorLike | Mapping[str, PriorLike], names: list[str]) -> Prior:
-    """A model's private copy of `prior`, over the parameters called `names`."""
+def own_prior(prior: PriorLike | Mapping[str, PriorLike], shapes: Mapping[str, Size]) -> Prior:
+    """A model's private copy of `prior`, over parameters with these names and shapes."""
     if isinstance(prior, Prior):
         return copy.deepcopy(prior)
     if isinstance(prior, Distribution):
-        return _Elementwise(prior)
+        if not _covers_the_reals(prior):
+            raise ValueError(
+                "A distribution used as a prior must be over all reals and for single numbers, such as "
+                f"Laplace(0.0, 1.0) or Normal(trained, 0.1), because parameters are unconstrained; got "
+                f"{prior}. For anything else subclass Prior."
+            )
+        return _Elementwise(prior) if prior.batch_shape.numel() == 1 else _PerWeight(prior, shapes)
     if isinstance(prior, Mapping):
-        return _ByName(prior, names)
+        return _ByName(prior, shapes)
     raise TypeError(
         "prior must be a Prior such as GaussianPrior(1.0), a torch distribution, or a dict from name "
         f"patterns to those; got {prior!r}."
@@ -126,6 +157,12 @@ def _covers_the_reals(distribution: Distribution) -> bool:
     if isinstance(distribution, MixtureSameFamily):
         return _covers_the_reals(distribution.component_distribution)
     return isinstance(distribution.support, type(constraints.real))  # not `is`: a copy has its own
+
+
+def _with_tensors(distribution: Distribution, change: Callable[[Tensor], Tensor]) -> Distribution:
+    """A copy that holds `change(tensor)` for each tensor, cut off from any graph."""
+    tensors = [value for value in reachable(distribution) if isinstance(value, Tensor)]
+    return copy.deepcopy(distribution, {id(tensor): change(tensor.detach()) for tensor in tensors})
 
 
 def _as_rows(values: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -16,6 +17,7 @@ _JITTER_BESIDE_REDRAWN_FACTORS = 1e-5
 _CONSTANT_JITTER = 0.01
 _UNCLAIMED_JITTER = 0.1
 _FEWEST_ENTRIES_TO_IMITATE = 8
+_MOST_WRITES_BY_INITIALISERS = 20
 
 
 @torch.no_grad()
@@ -35,6 +37,12 @@ def started_afresh(
 ) -> dict[str, Tensor]:
     """Copies that are as independent as can be without losing a pretrained model."""
     if not has_adapters(module, layout):
+        if init is None and any(_was_trained(fetch(module, name)) for name in layout.parameters):
+            warnings.warn(
+                "This module has been trained, but its particles are drawn afresh. Pass jitter=0.01 to keep "
+                "its weights, or call posthoc(). To start afresh without this warning, wrap a new module.",
+                stacklevel=4,
+            )
         return _redrawn(module, layout, num_particles, init)
     silent = silent_factors(module, layout)
     jitter = _JITTER_BESIDE_REDRAWN_FACTORS if silent else _ADAPTER_JITTER
@@ -51,6 +59,11 @@ def started_afresh(
             for name, rows in values.items():
                 rows[index] = fetch(scratch, name)
     return _with_spread(values, layout, jitter)
+
+
+def _was_trained(parameter: Tensor) -> bool:
+    """torch counts writes in place, and an optimizer makes one a step. Loaded weights look like new ones."""
+    return not parameter.is_inference() and parameter._version > _MOST_WRITES_BY_INITIALISERS
 
 
 def _redrawn(

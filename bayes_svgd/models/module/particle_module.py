@@ -32,6 +32,9 @@ from bayes_svgd.models.selection import Selection, as_index, take, take_for_many
 class ParticleModule(ParticleModel):
     """`num_particles` independently initialised copies of `module`, run together with `torch.func`.
 
+    **Trained or loaded weights are drawn afresh unless you pass `jitter=`.** To add uncertainty to a network
+    that is already trained, call `posthoc` instead.
+
     Every trainable parameter becomes `[num_particles, ...]`; frozen ones are shared and leave
     `parameters()`. `model(inputs, particles=None)` returns `[particles, rows, ...]` and runs only the chosen
     copies. A tuple of inputs is unpacked into the module's arguments, and a mapping into its keywords.
@@ -39,8 +42,9 @@ class ParticleModule(ParticleModel):
 
     Args:
         likelihood: needed by `potential` and the predictions.
-        prior: a `Prior`, a scalar torch distribution, or a dict from name patterns to those, such as
-            `{"*.bias": GaussianPrior(10.0), "*": GaussianPrior()}`. The default is N(0, 1) on every weight.
+        prior: a `Prior`, a torch distribution, or a dict from name patterns to those, such as
+            `{"*.bias": GaussianPrior(10.0), "*": GaussianPrior()}`. A distribution is scalar, or has a value
+            for each weight, as `Normal(trained, 0.1)` has. The default is N(0, 1) on every weight.
         num_data: the number of training rows, to which `potential` scales a minibatch.
         jitter: start from the module's present (pretrained) weights, plus noise of this sd relative to each
             tensor's root mean square. By default every layer is initialised afresh instead, except that
@@ -86,7 +90,8 @@ class ParticleModule(ParticleModel):
         self._run = Runner(self.module, self._layout, vectorize, chunk, Originals(module))
 
         like = next(self.module.parameters())
-        self.prior = own_prior(GaussianPrior(1.0) if prior is None else prior, list(self._layout.parameters))
+        shapes = {name: fetch(module, name).shape for name in self._layout.parameters}
+        self.prior = own_prior(GaussianPrior(1.0) if prior is None else prior, shapes)
         self.prior.allocate(self.num_particles, like)
         if likelihood is not None:
             self._adopt_likelihood(likelihood, like)
