@@ -1,11 +1,8 @@
 """`bayes-svgd train --data FILE --target COLUMN`: a user's own table, from the file to a run folder."""
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from bayes_svgd._core.interrupts import sigterm_as_ctrl_c
 from bayes_svgd.cli.config import ConfigError
 from bayes_svgd.cli.table_file import PREPROCESSING, announce_if_large, say
 from bayes_svgd.cli.table_settings import TableConfig
@@ -60,24 +57,8 @@ def run(config: TableConfig, folder: "RunFolder") -> None:
 
     estimator = fit_estimator(config, examples, folder)
     is_small = examples.held_out.sum() < _FEW_TEST_ROWS
-    with _stopping_in_order(), torch_threads(1 if is_small else None):
+    with sigterm_as_ctrl_c(), torch_threads(1 if is_small else None):
         folder.write_json(PREPROCESSING, examples.schema.to_dict())
         left_out = "".join(f"{place}: {cause}\n" for place, cause in examples.left_out.items())
         folder.write_text("report.txt", report + "\n" + (left_out and f"Every row left out:\n{left_out}"))
         write_results(estimator, examples, folder, config.progress)
-
-
-@contextmanager
-def _stopping_in_order() -> Iterator[None]:
-    """SIGTERM acts as Ctrl-C does, so that the command can say how to resume."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
-    ):
-        yield
-        return
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
+from bayes_svgd._core.interrupts import CutShort, interruptible
 from bayes_svgd.estimators.plan import FitPlan
-from bayes_svgd.estimators.stopping import CutShort, Signals
 from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.phases import PhasedBatches
@@ -29,7 +29,6 @@ class Fit:
         self.state = TrainState()
         self._served = self.batches.state_dict()  # as of the last whole step
         self._saving: Callback | None = None
-        self._signals = Signals()
         self._svgd_steps: int | None = None  # of a checkpoint whose step counts a later stage too
 
     def run(self, checkpoint: Checkpoint | None, progress: bool) -> bool | None:
@@ -42,7 +41,6 @@ class Fit:
         with torch.random.fork_rng(devices=[]), checkpoint.resuming(parts, self.plan.steps) as resumed:
             self.state, self._saving = resumed
             self.state.step = self._svgd_steps or self.state.step
-            self._signals.are_now_held()
             try:
                 converged = self._run_stages()
             except CutShort:
@@ -68,7 +66,10 @@ class Fit:
     ) -> None:
         callbacks = list(looks)
         if self._saving:
-            callbacks += [Callback(self._note_batches, self._saving.when, often=True), self._saving]
+            callbacks += [
+                Callback(self._note_batches, self._saving.when, often=True, only_reads=True),
+                self._saving,
+            ]
         run_loop(
             self._target,
             self.optimizer,
@@ -90,7 +91,7 @@ class Fit:
             keywords["lr"] = self.plan.lr
         count = self.plan.num_particles
         sources = math.ceil(count / 4) if sampler == "gb" else min(count, 20)
-        with self._signals.cutting_short():  # the first sampler on a machine compiles the fused path
+        with interruptible():  # the first sampler on a machine compiles the fused path
             optimizer = new_sampler(
                 sampler, self.model.parameters(), sources=sources, steps=self.plan.steps, **keywords
             )

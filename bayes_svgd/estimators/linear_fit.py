@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.interrupts import interruptible
 from bayes_svgd._core.particles import named_tensors
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import FitPlan
@@ -51,7 +52,7 @@ class LinearFit(Fit):
         if not has_arrived(self.optimizer, self.levels, d):
             return False
         self._svgd_steps = self.state.step
-        with self._signals.cutting_short():
+        with interruptible():
             self._run_chains()
         return self.faults is None
 
@@ -100,7 +101,7 @@ class LinearFit(Fit):
 
     def _potential(self, rows: Tensor, _: Tensor, particles: Any = None) -> Tensor:
         is_whole = len(rows) == self.num_rows
-        with self._signals.cutting_short():
+        with interruptible():
             values = self.model.potential(None if is_whole else rows, particles)
         if is_whole and self.plan.draws:
             self.levels.append(float(values.detach().median()))

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bayes_svgd._core.interrupts import interruptible
 from bayes_svgd.estimators.agreement import disagreement
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import LEAST_SVGD_STEPS, PAPERS, FitPlan
@@ -55,7 +56,7 @@ class NetworkFit(Fit):
         if sampled * self.optimizer.defaults["lr"] / USUAL_LR < _LEAST_SAMPLED_STEPS:
             self.faults = f"they have hardly moved. Leave out {either('--lr', 'learning_rate')}"
             return False
-        with self._signals.cutting_short():
+        with interruptible():
             self.faults = disagreement(model, *self._data)
         return self.faults is None
 

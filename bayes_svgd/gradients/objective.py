@@ -58,7 +58,7 @@ class Objective:
         self.is_hooked = any(tensor._backward_hooks for tensor in self.tensors)
         if self.compiled:
             self.compiled.trained = self.tensors
-            self.compiled.look_around()
+            self.compiled.revalidate()
 
     @property
     def is_compiled(self) -> bool:

@@ -70,4 +70,4 @@ class Monitor:
             except StopIteration:
                 raise StoppedError from None
             if self._density.compiled:
-                self._density.compiled.look_around()
+                self._density.compiled.revalidate()

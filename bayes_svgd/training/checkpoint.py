@@ -1,18 +1,17 @@
 """Saving a training loop between two steps, and taking it up again bit for bit."""
 
 import dataclasses
-import signal
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
 import torch
 
 from bayes_svgd._core.archive import RunError, check_format, load_archive, save_archive
-from bayes_svgd._core.interrupts import signals_held
+from bayes_svgd._core.interrupts import stop_requests
 from bayes_svgd.training.loop import Callback
 from bayes_svgd.training.ranks import ALONE, Ranks
 from bayes_svgd.training.stepper import TrainState
@@ -58,7 +57,7 @@ class Checkpoint:
 
         def save_if_due(state: TrainState) -> None:
             nonlocal saved_at, saved_step
-            is_stopping = bool(signals)
+            is_stopping = bool(requests)
             is_late = is_alone and self.every is None and time.monotonic() - saved_at > LONGEST_GAP_SECONDS
             if is_stopping or is_late or (state.step % period == 0 and state.step != saved_step):
                 self.save(parts, state)
@@ -66,10 +65,7 @@ class Checkpoint:
             if is_stopping:
                 raise KeyboardInterrupt
 
-        # A handler of the program's own must not wait for a whole run.
-        defaults = (signal.SIG_DFL, signal.default_int_handler)
-        numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if is_alone and signal.getsignal(n) in defaults]
-        with signals_held(numbers, most=1) as signals:
+        with stop_requests() if is_alone else nullcontext([]) as requests:
             yield state, Callback(save_if_due, period, often=True, only_reads=True)
 
     def save(self, parts: Mapping[str, Stateful], state: TrainState) -> None:

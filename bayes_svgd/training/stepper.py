@@ -1,10 +1,8 @@
 """Taking the next steps of a run: many in one native call where that is possible, else one."""
 
 import itertools
-import signal
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +11,7 @@ import torch
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
-from bayes_svgd._core.interrupts import signals_held
+from bayes_svgd._core.interrupts import ctrl_c_held
 from bayes_svgd.gradients.objective import Objective
 from bayes_svgd.optim.lean import is_watched
 from bayes_svgd.optim.noisy import stride as noisy
@@ -96,7 +94,7 @@ class Stepper:
         if order is not None or not (bound := network.bind(self._objective.tensors, data)):
             return False
         started, before = time.perf_counter(), sampler._steps_taken
-        with _interrupt_held():
+        with ctrl_c_held():
             try:
                 noisy.stride(sampler, *bound, length)
             finally:
@@ -120,7 +118,7 @@ class Stepper:
             batch = next(self._stream)
             self._drawn = batch if isinstance(batch, tuple | list) else (batch,)
             if not self._stream_is_inert and self._objective.compiled:
-                self._objective.compiled.look_around()
+                self._objective.compiled.revalidate()
         return self._drawn
 
     def _step(self, state: TrainState) -> None:
@@ -167,7 +165,7 @@ class Stepper:
             return supply is None or supply(step)
 
         started = time.perf_counter()
-        with _interrupt_held():
+        with ctrl_c_held():
             taken, sources, error = stride.run(rates, supply if is_foreseen else scheduled, gradient)
             state.step += taken
             state.gradient_evaluations += sources
@@ -231,11 +229,6 @@ class Stepper:
 
 def _is_stock(part: object) -> bool:
     return part is None or type(part).__module__.startswith(("torch.", "bayes_svgd."))
-
-
-def _interrupt_held() -> AbstractContextManager[object]:
-    """Ctrl-C waits until the particles and all counters agree again."""
-    return signals_held([signal.SIGINT] if callable(signal.getsignal(signal.SIGINT)) else [])
 
 
 def _endless(batches: Iterable[Any]) -> Iterator[Any]:

@@ -58,9 +58,9 @@ class CompiledFunction:
     """`function`, compiled while that is known to be right. Otherwise it warns once and runs eagerly.
 
     Tensors that the function closes over are read afresh in every call, and each branch on a value is
-    guarded. Other Python values are fingerprinted, and a change means a new trace: call `look_around`
+    guarded. Other Python values are fingerprinted, and a change means a new trace: call `revalidate`
     whenever code that could change them has run. Results are compared with eager ones on the first call,
-    then ever more rarely, and soon after each `look_around`.
+    then ever more rarely, and soon after each `revalidate`.
 
     Args:
         watched: what the function's Python values are reached from.
@@ -81,7 +81,7 @@ class CompiledFunction:
     def reaches(self, objects: Sequence[object]) -> bool:
         return not self._reached.isdisjoint(map(id, objects))
 
-    def look_around(self) -> None:
+    def revalidate(self) -> None:
         for variant in self._variants.values():
             variant.next_check = min(variant.next_check, variant.checked + LONGEST_AFTER_PAUSE)
         if self._variants and fingerprint(self._watched) != self._fingerprint:
