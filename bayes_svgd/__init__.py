@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from bayes_svgd._core.moved import answer_to_old_names as _answer_to_old_names
 
 if TYPE_CHECKING:
+    from bayes_svgd import constraints
     from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
     from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
     from bayes_svgd.inference import ConvergenceWarning, Posterior, from_model, from_numpy, from_pyro, sample
@@ -72,6 +73,7 @@ __all__ = [
     "SVGDRegressor",
     "Transport",
     "WhitenedSVGD",
+    "constraints",
     "expected_calibration_error",
     "from_model",
     "from_numpy",
@@ -96,6 +98,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if name == "constraints":
+            return importlib.import_module(f"{__name__}.constraints")
         # Lightest first: only the last of these imports scikit-learn.
         layers = ("kernels", "optim", "models", "diagnostics", "inference", "training", "estimators")
         modules = (importlib.import_module(f"{__name__}.{layer}") for layer in layers)

@@ -152,7 +152,7 @@ def public_surface():
     signatures, members = {}, {}
     for name in bs.__all__:
         thing = getattr(bs, name)
-        if not (inspect.isclass(thing) and issubclass(thing, Warning)):
+        if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, Warning)):
             signatures[name] = parameters(thing)
         if inspect.isclass(thing):
             ours = [base for base in thing.__mro__ if base.__module__.startswith("bayes_svgd")]

@@ -1,13 +1,12 @@
 """A user's potential over named, constrained parameters, seen as a function of one unconstrained matrix."""
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform, biject_to
+from torch.distributions import Distribution, Transform
 from torch.distributions import constraints as supports
 from torch.distributions.constraints import Constraint
 
@@ -26,6 +25,7 @@ from bayes_svgd._core.potentials import (
     evaluate_or_explain,
     value_and_gradient,
 )
+from bayes_svgd._core.supports import is_periodic, onto, support_of
 from bayes_svgd.gradients.compiled.function import CompiledFunction
 from bayes_svgd.optim.checks import magnitude_limit
 
@@ -53,8 +53,8 @@ class Density:
         self._given = as_potential(potential)
         self.compiled: CompiledFunction | None = None
         self._is_named = isinstance(init, Mapping)
-        if constraints is None and isinstance(potential, Distribution) and not self._is_named:
-            constraints = _support(potential)
+        if constraints is None and isinstance(potential, Distribution) and isinstance(init, Tensor):
+            constraints = support_of(potential, is_periodic(potential, init.device))
         self._transforms: dict[str, Transform] = {}
         self._layout = {name: tensor.detach() for name, tensor in named_tensors(init).items()}
         for tensor in self._layout.values():
@@ -101,7 +101,8 @@ class Density:
 
     def fixed_columns(self) -> Tensor:
         """Which columns of `flatten(constrain(u))` a constraint holds at one value."""
-        probes = flatten(self.constrain(self.start.new_tensor([[0.3], [0.7]]).expand(2, self.start.shape[1])))
+        u = torch.linspace(0.3, 0.7, self.start.shape[1]).to(self.start)
+        probes = flatten(self.constrain(torch.stack([u, -u / 2])))
         return probes[0] == probes[1]
 
     def shares_at_bounds(self, u: Tensor) -> dict[str, float]:
@@ -179,28 +180,6 @@ class Density:
         return in_double(values), in_double(gradients)
 
 
-def _support(distribution: Distribution) -> Constraint | None:
-    if isinstance(distribution, torch.distributions.Independent):
-        return _support(distribution.base_dist)
-    if isinstance(distribution, torch.distributions.MixtureSameFamily):
-        return _hull(_support(distribution.component_distribution), -1 - len(distribution.event_shape))
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        return None
-    return None if support is None or supports.is_dependent(support) else support
-
-
-def _hull(support: Constraint | None, dim: int) -> Constraint | None:
-    """The support of a mixture, whose components have their own bounds along `dim`."""
-    hull = copy.copy(support)
-    for name, widest in (("lower_bound", torch.amin), ("upper_bound", torch.amax)):
-        bound = getattr(support, name, None)
-        if isinstance(bound, Tensor) and bound.ndim >= -dim:
-            setattr(hull, name, widest(bound, dim))
-    return hull
-
-
 def _check_bounds(values: Tensor, constraint: Constraint, label: str) -> None:
     while isinstance(constraint, supports.independent):
         constraint = constraint.base_constraint
@@ -242,15 +221,15 @@ def _unconstrain(values: Tensor, constraint: Constraint, label: str) -> tuple[Tr
     """The bijection onto `constraint`, and the values that it maps to `values`."""
     if not isinstance(constraint, Constraint):
         raise TypeError(
-            f"The constraint on {label} is {constraint!r}. Take one from torch.distributions.constraints, "
+            f"The constraint on {label} is {constraint!r}. Take one from bayes_svgd.constraints, "
             "such as constraints.positive, constraints.interval(0, 1) or constraints.simplex."
         )
     try:
-        transform = biject_to(constraint)
+        transform = onto(constraint)
     except NotImplementedError:
         raise ValueError(
-            f"{label} has the constraint {constraint}, for which torch has no smooth bijection. Sum discrete "
-            "parameters out of the potential; build a covariance from scales and constraints.corr_cholesky."
+            f"{label} has the constraint {constraint}, for which there is no smooth bijection. Sum discrete "
+            "parameters out of the potential, and build others from parameters that have one."
         ) from None
     if values.ndim <= constraint.event_dim:
         raise ValueError(
@@ -262,9 +241,12 @@ def _unconstrain(values: Tensor, constraint: Constraint, label: str) -> tuple[Tr
     inside = constraint.check(values).reshape(len(values), -1).all(1)
     inside &= free.isfinite().reshape(len(values), -1).all(1)
     if not inside.all():
+        recipe = f"torch.distributions.biject_to(constraint)(torch.randn({list(free.shape)}))"
+        if transform.codomain is supports.positive_definite:
+            recipe = f"a = torch.randn({list(values.shape)}); a @ a.mT + torch.eye({values.shape[-1]})"
         raise ValueError(
             f"{label} must lie inside {constraint}, but {int((~inside).sum())} of its {len(values)} rows do "
             f"not, such as {values[~inside][0].flatten()[:6].tolist()}. Give it in the constrained space:\n"
-            f"    torch.distributions.biject_to(constraint)(torch.randn({list(free.shape)}))"
+            f"    {recipe}"
         )
     return transform, free

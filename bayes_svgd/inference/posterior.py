@@ -133,11 +133,12 @@ class Posterior:
         """The draws by chain. Where none ran, the particles pose as one, whose ESS and R-hat mean nothing.
 
         Args:
-            target: what `from_pyro` or `from_model` returned. It supplies the other three.
+            target: what `from_pyro` or `from_model` returned. It supplies the other three, without the
+                rows that are masked or have weight 0.
             log_likelihood: from `draws` to each observation's log density, `[N, rows]`, for `arviz.loo` and
                 `arviz.compare`.
-            predictive: from `draws` to simulated data, `[N, rows]`, for `arviz.plot_ppc`.
-            observed: the data, `[rows]`, which `arviz.plot_ppc` draws beside them.
+            predictive: from `draws` to simulated data, `[N, rows]`, for ArviZ's predictive checks.
+            observed: the data, `[rows]`, which those checks draw beside them.
 
         Each of the three is called `y`, or is a dict with names of its own.
         """

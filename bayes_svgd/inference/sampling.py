@@ -50,7 +50,7 @@ def sample(
         init: the n starting particles, an `[n, ...]` tensor or a dict of them; 100 normal draws suit most
             problems. Or an earlier `Posterior`, whose draws spare most of the warm-up. It is not changed.
             `from_pyro` and `from_model` bring their own.
-        constraints: from `torch.distributions.constraints`: one for a tensor, or a dict for some of the
+        constraints: from `bayes_svgd.constraints` or torch's: one for a tensor, or a dict for some of the
             names. `init`, the potential's argument and the result are all in the constrained space, and the
             Jacobian is added for you.
         batched: False takes a potential from one point to one number, and runs it under `vmap`, or in a loop

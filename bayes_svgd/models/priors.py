@@ -6,8 +6,9 @@ from fnmatch import fnmatchcase
 
 import torch
 from torch import Size, Tensor, nn
-from torch.distributions import Distribution, MixtureSameFamily, constraints
+from torch.distributions import Distribution
 
+from bayes_svgd._core.supports import is_real, support_of
 from bayes_svgd.models.closures import reachable
 from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.selection import Selection, at_least_float32
@@ -138,7 +139,7 @@ def own_prior(prior: PriorLike | Mapping[str, PriorLike], shapes: Mapping[str, S
     if isinstance(prior, Prior):
         return copy.deepcopy(prior)
     if isinstance(prior, Distribution):
-        if not _covers_the_reals(prior):
+        if prior.event_shape or not is_real(support_of(prior)):
             raise ValueError(
                 "A distribution used as a prior must be over all reals and for single numbers, such as "
                 f"Laplace(0.0, 1.0) or Normal(trained, 0.1), because parameters are unconstrained; got "
@@ -151,12 +152,6 @@ def own_prior(prior: PriorLike | Mapping[str, PriorLike], shapes: Mapping[str, S
         "prior must be a Prior such as GaussianPrior(1.0), a torch distribution, or a dict from name "
         f"patterns to those; got {prior!r}."
     )
-
-
-def _covers_the_reals(distribution: Distribution) -> bool:
-    if isinstance(distribution, MixtureSameFamily):
-        return _covers_the_reals(distribution.component_distribution)
-    return isinstance(distribution.support, type(constraints.real))  # not `is`: a copy has its own
 
 
 def _with_tensors(distribution: Distribution, change: Callable[[Tensor], Tensor]) -> Distribution:

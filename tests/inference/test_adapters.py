@@ -162,9 +162,9 @@ def test_arviz_loo_equals_exact_leave_one_out(tmp_path):
         left_out.append(
             stats.norm.logpdf(y[row], features @ mean, (0.25 + features @ covariance @ features).sqrt())
         )
-    loo = az.loo(data, pointwise=True)
-    assert loo.elpd_loo == pytest.approx(sum(left_out), abs=0.4)
-    assert loo.loo_i.values == pytest.approx(np.array(left_out), abs=0.25)
+    loo, is_old = az.loo(data, pointwise=True), az.__version__.startswith("0.")
+    assert (loo.elpd_loo if is_old else loo.elpd) == pytest.approx(sum(left_out), abs=0.4)
+    assert (loo.loo_i if is_old else loo.elpd_i).values == pytest.approx(np.array(left_out), abs=0.25)
 
     def means(draws):
         return draws["module.0.weight"][:, 0] @ x.T + draws["module.0.bias"]
@@ -181,9 +181,24 @@ def test_arviz_loo_equals_exact_leave_one_out(tmp_path):
     worse = posterior.to_arviz(log_likelihood=lambda draws: D.Normal(means(draws) + 1, 0.5).log_prob(y))
     assert list(az.compare({"worse": worse, "right": data}).index) == ["right", "worse"]
     for each in (data, by_hand):
-        assert len(az.plot_ppc(each, num_pp_samples=5).lines) > 5
+        if is_old:
+            axes = az.plot_ppc(each, num_pp_samples=5)
+        else:
+            (axes,) = az.plot_ppc_dist(each, num_samples=5, kind="kde").viz["figure"].item().axes
+        assert len(axes.lines) > 5
     with pytest.raises(ValueError, match="no sum over them"):
         posterior.to_arviz(log_likelihood=lambda draws: means(draws).sum(1))
+
+
+def test_rows_of_weight_0_and_ignored_labels_are_no_observations():
+    likelihood = bs.CategoricalLikelihood()
+    model = bs.ParticleModule(nn.Linear(2, 3), 4, likelihood=likelihood)
+    x, y = torch.randn(5, 2), torch.tensor([0, -100, 1, 2, 1])
+    target = bs.from_model(model, x, y, weights=torch.tensor([1, 1, 0, 1, 1]))
+    draws, kept = target.start(0), [0, 3, 4]
+    assert target.observed["y"].tolist() == [0, 2, 1] and target.predictive(draws)["y"].shape == (4, 3)
+    expected = D.Categorical(logits=model(x[kept])).log_prob(y[kept])
+    torch.testing.assert_close(target.log_likelihood(draws)["y"], expected)
 
 
 @pytest.fixture

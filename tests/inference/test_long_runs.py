@@ -9,7 +9,7 @@ from torch.distributions import constraints
 import bayes_svgd as bs
 from bayes_svgd.inference.density import BudgetSpentError
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.ConvergenceWarning")
 
 
 def funnel(x, centre=0.0):

@@ -11,7 +11,7 @@ from torch.distributions import biject_to, constraints
 
 import bayes_svgd as bs
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.ConvergenceWarning")
 
 
 def gaussian(x):

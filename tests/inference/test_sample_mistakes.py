@@ -12,7 +12,7 @@ from bayes_svgd.inference.convergence import causes
 from bayes_svgd.inference.convergence.causes import gradient_misses_changes
 from bayes_svgd.inference.density import Density
 
-pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.inference.sampling.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.ConvergenceWarning")
 
 
 def gaussian(x):

@@ -331,3 +331,35 @@ def test_a_mixture_of_normals_is_a_prior():
 def test_misuse_gets_clear_errors(likelihood, keywords, error, message):
     with pytest.raises(error, match=message):
         network(likelihood()).potential(torch.randn(6, 3).double(), torch.full((6,), 0.5), **keywords)
+
+
+@pytest.mark.parametrize(
+    "family, exact",
+    [
+        (lambda out: D.Gumbel(10 + 0 * out, 1.0), stats.gumbel_r(10)),
+        (lambda out: D.Weibull(1e-3 + 0 * out, 20.0), stats.weibull_min(20, scale=1e-3)),
+        (lambda out: shifted(D.Exponential(1 + 0 * out), 5.0), stats.expon(5)),
+        (lambda out: shifted(D.LogNormal(0 * out, 1.0), -5.0), stats.lognorm(1, -5)),
+    ],
+)
+def test_a_transformed_distribution_predicts_its_exact_interval(family, exact):
+    model = bs.ParticleModule(nn.Linear(2, 1), 3, likelihood=bs.DistributionLikelihood(family))
+    prediction = model.predict(torch.randn(1, 2))
+    assert [float(prediction.lower), float(prediction.upper)] == pytest.approx(exact.interval(0.9), rel=1e-3)
+
+
+def shifted(distribution, by):
+    return D.TransformedDistribution(distribution, D.AffineTransform(by, 1.0))
+
+
+def test_a_shifted_support_holds_without_validation():
+    D.Distribution.set_default_validate_args(False)
+    likelihood = bs.DistributionLikelihood(
+        lambda out, low: shifted(D.Exponential(out.exp()), low),
+        learn={"low": shifted(D.Gamma(2.0, 1.0), 5.0)},
+    )
+    model = bs.ParticleModule(nn.Linear(2, 1), 3, likelihood=likelihood, num_data=4)
+    model.likelihood.unconstrained["low"].data.fill_(-3)
+    assert model.likelihood.learnt()["low"].min() > 5
+    with pytest.raises(ValueError, match="outside the distribution's support"):
+        model.potential(torch.randn(4, 2), torch.full([4], 4.0))

@@ -12,7 +12,7 @@ from bayes_svgd.inference.adapters.gaussian_process import GaussianProcess, is_e
 from bayes_svgd.inference.target import Named, Target
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.base import Block, ParticleModel, row_keywords
-from bayes_svgd.models.observed import Given, observe
+from bayes_svgd.models.observed import Given, Observed, observe
 from bayes_svgd.models.replica import Replicator, replicate
 
 
@@ -37,13 +37,23 @@ def from_model(
     return _ModelTarget(model, inputs, targets, weights, given)
 
 
+def _scored_rows(model: ParticleModel, data: Observed) -> Tensor:
+    """Which rows are observations: not those of weight 0, nor those whose label is to be ignored."""
+    scored = torch.zeros(len(data.targets), dtype=torch.bool, device=data.targets.device)
+    scored[slice(None) if model.likelihood is None else model.likelihood._scored_rows(data.targets)] = True
+    return scored if data.weights is None else scored & (data.weights.to(scored.device) > 0)
+
+
 class _ModelTarget(Target):
+    _scored: Tensor | slice = slice(None)  # a target pickled by release 0.2.0 lacks it
+
     def __init__(
         self, model: ParticleModel, inputs: Any, targets: Tensor, weights: Tensor | None, given: Given
     ) -> None:
         self._inputs, self._data = inputs, observe(targets, weights, given)
         self._targets, self._keywords = targets, row_keywords(weights, given)
-        self.observed = {"y": targets}
+        self._scored = _scored_rows(model, self._data)
+        self.observed = {"y": targets[self._scored]}
         if model.num_data not in (None, len(targets)):
             raise ValueError(
                 f"The model has num_data={model.num_data}, but from_model got {len(targets)} rows. It needs "
@@ -109,13 +119,13 @@ class _ModelTarget(Target):
             return self._data[rows].weigh(likelihood(outputs, self._data.targets[rows], None, **known))
 
         blocks = self._predicting(draws)._map_blocks(score, self._inputs, None, None, self._data.given)
-        return {"y": torch.cat(blocks, 1)[:, self._model.likelihood._scored_rows(self._data.targets)]}
+        return {"y": torch.cat(blocks, 1)[:, self._scored]}
 
     def predictive(self, draws: Mapping[str, Tensor]) -> Named:
         if self._process is not None:
             return {"y": self._process.simulate(self._holding(draws))}
         simulated = self._predicting(draws).predict_draws(self._inputs, given=self._data.given)
-        return {"y": simulated.reshape(len(simulated), *self._data.targets.shape)}
+        return {"y": simulated.reshape(len(simulated), *self._data.targets.shape)[:, self._scored]}
 
     def _holding(self, particles: Mapping[str, Tensor]) -> Any:
         """The model with these rows as its parameters, and their graph."""

@@ -1,6 +1,7 @@
 """One Pyro site's log density. With validation off, torch's own is often finite outside the support."""
 
 import math
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -9,30 +10,45 @@ from pyro.distributions import MaskedDistribution, Unit
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
-from torch.distributions import (
-    Independent,
-    MixtureSameFamily,
-    TransformedDistribution,
-    constraints,
-    transform_to,
-)
+from torch.distributions import Distribution, Independent, MixtureSameFamily, constraints
+
+from bayes_svgd._core.supports import ends, is_real, onto, support_of
 
 Site = Any
 
 
 def log_density(site: Site) -> Tensor:
     """Minus infinity at an impossible value, and 0 at a masked one, whatever that is."""
-    distribution, mask, summed = unwrap(site)
+    values, summed = entry_densities(site), unwrap(site)[2]
+    return scale_and_mask(values.flatten(-summed).sum(-1) if summed else values, site["scale"])
+
+
+def entry_densities(site: Site) -> Tensor:
+    """The same before `to_event` sums it and `poutine.scale` scales it."""
+    distribution, mask, _ = unwrap(site)
     value = site["value"]
-    if isinstance(distribution, Unit) or mask is False:
-        values = site["fn"].log_prob(value) if site["mask"] is not False else _zeros(site["fn"], value)
-        return scale_and_mask(values, site["scale"], site["mask"])
+    if mask is False:
+        return _zeros(distribution, value)
+    if isinstance(distribution, Unit):
+        return scale_and_mask(distribution.log_prob(value), mask=mask)
     if mask is not None:  # masking the result alone would leave NaN in the gradient
         stand_in = _possible_value(distribution, value).detach().to(value)
         value = value.where(_padded(mask, len(distribution.event_shape)), stand_in)
-    values = scale_and_mask(_checked(distribution, value, site), mask=mask)
-    values = values.flatten(-summed).sum(-1) if summed else values
-    return scale_and_mask(values, site["scale"])
+    return scale_and_mask(_checked(distribution, value, site), mask=mask)
+
+
+def parameter_checks(distribution: Any) -> Iterator[Tensor]:
+    """Whether each bounded parameter is within its bounds: torch would clamp a probability above 1."""
+    if isinstance(inner := getattr(distribution, "base_dist", None), Distribution):
+        yield from parameter_checks(inner)
+    rules: Mapping[str, Any] = {}
+    with suppress(NotImplementedError, AttributeError):
+        rules = distribution.arg_constraints
+    for name, rule in rules.items():
+        value = vars(distribution).get(name)
+        is_bound = not (constraints.is_dependent(rule) or rule.event_dim or is_real(rule))
+        if is_bound and isinstance(value, Tensor):
+            yield rule.check(value)
 
 
 def unwrap(site: Site) -> tuple[Any, Any, int]:
@@ -58,36 +74,11 @@ def _checked(distribution: Any, value: Tensor, site: Site) -> Tensor:
         parts = _checked(distribution.component_distribution, each, site)
         return (parts + distribution.mixture_distribution.logits).logsumexp(-1)
     values = distribution.log_prob(value, *site["args"], **site["kwargs"])
-    for inside, event_dims in _support_checks(distribution, value.detach(), site["is_observed"]):
-        values = values.where(inside.flatten(-event_dims).all(-1) if event_dims > 0 else inside, -math.inf)
-    return values
-
-
-def _support_checks(distribution: Any, value: Tensor, is_given: bool) -> list[tuple[Tensor, int]]:
-    """Whether the value is possible, each with the number of event dimensions that it still has."""
-    events = len(distribution.event_shape)
-    if isinstance(distribution, MixtureSameFamily):
-        parts = _support_checks(distribution.component_distribution, value.unsqueeze(-1 - events), is_given)
-        return [((inside.flatten(-n).all(-1) if n > 0 else inside).any(-1), 0) for inside, n in parts]
-    checks, inner = [], None
-    if isinstance(distribution, Independent | ExpandedDistribution):
-        inner = value
-    else:
-        with suppress(NotImplementedError):
-            support = distribution.support
-            # A simplex or a correlation matrix that we computed may miss its tolerance by rounding.
-            if not constraints.is_dependent(support) and (is_given or _is_elementwise(support)):
-                checks.append((support.check(value), events - support.event_dim))
-    # The support of a transformed distribution is only the last transform's codomain.
-    if type(distribution).log_prob is TransformedDistribution.log_prob:
-        inner, is_given = value, False
-        for transform in reversed(distribution.transforms):
-            inner = transform.inv(inner)
-    if inner is not None:
-        base = distribution.base_dist
-        extra = events + inner.dim() - value.dim() - len(base.event_shape)
-        checks += [(inside, n + extra) for inside, n in _support_checks(base, inner, is_given)]
-    return checks
+    support = support_of(distribution)
+    if support.event_dim and not site["is_observed"]:  # our own simplex may miss its tolerance by rounding
+        return values
+    inside, joined = support.check(value.detach()), len(distribution.event_shape) - support.event_dim
+    return values.where(inside.flatten(-joined).all(-1) if joined > 0 else inside, -math.inf)
 
 
 def _possible_value(distribution: Any, like: Tensor) -> Tensor:
@@ -96,17 +87,14 @@ def _possible_value(distribution: Any, like: Tensor) -> Tensor:
     if isinstance(distribution, MixtureSameFamily):
         each = _possible_value(distribution.component_distribution, like)
         return each.select(-1 - len(distribution.event_shape), 0)
-    if type(distribution).log_prob is TransformedDistribution.log_prob:
-        value = _possible_value(distribution.base_dist, like)
-        for transform in distribution.transforms:
-            value = transform(value)
-        return value
-    zeros = like.new_zeros(distribution.batch_shape + distribution.event_shape)
+    zeros, support = (
+        like.new_zeros(distribution.batch_shape + distribution.event_shape),
+        support_of(distribution),
+    )
+    if support.is_discrete:
+        return zeros + ends(support, zeros)[0].nan_to_num(neginf=0)
     with suppress(NotImplementedError):
-        support = distribution.support
-        if support.is_discrete:
-            return zeros + getattr(support, "lower_bound", 0)
-        return transform_to(support)(zeros)
+        return onto(support)(zeros.new_zeros(onto(support).inverse_shape(zeros.shape)))
     return zeros
 
 
@@ -117,9 +105,3 @@ def _zeros(distribution: Any, value: Tensor) -> Tensor:
 
 def _padded(mask: Tensor, dims: int) -> Tensor:
     return mask.reshape(mask.shape + (1,) * dims)
-
-
-def _is_elementwise(support: Any) -> bool:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support.event_dim == 0

@@ -10,7 +10,8 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Target
     """The posterior of `model(*args, **kwargs)`, for `sample`, with its own names, constraints and start.
 
     The model is written for one draw, as for Pyro's NUTS, and runs on all particles under `vmap`, or in a
-    loop where that fails. `pyro.deterministic` sites join the draws. Every latent site must be continuous.
+    loop where that fails. Discrete latent sites are summed out. They and `pyro.deterministic` sites join
+    the draws.
     """
     try:
         from bayes_svgd.inference.adapters.pyro_target import PyroTarget

@@ -1,77 +1,85 @@
-"""Running a Pyro model at given values of its latent sites, and reading its trace."""
+"""A Pyro model's log joint, starting points and observations, as a `Target`."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import pyro
 import torch
-from pyro.distributions import Delta, Unit
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MixtureSameFamily, biject_to, constraints
 
 from bayes_svgd._core.particles import count_particles
-from bayes_svgd._core.vectorise import Vectorised, combine
-from bayes_svgd.inference.adapters.pyro_density import Site, log_density, unwrap
+from bayes_svgd._core.vectorise import Randomness, combine
+from bayes_svgd.inference.adapters.batching import Batched
+from bayes_svgd.inference.adapters.pyro_checks import changing_sites, check_same_sites, check_sites
+from bayes_svgd.inference.adapters.pyro_coordinates import Coordinates
+from bayes_svgd.inference.adapters.pyro_density import Site, log_density, parameter_checks
+from bayes_svgd.inference.adapters.pyro_discrete import Enumeration
+from bayes_svgd.inference.adapters.pyro_observations import Observations
+from bayes_svgd.inference.adapters.pyro_start import seeded, starting_value
+from bayes_svgd.inference.adapters.pyro_supports import Supports
+from bayes_svgd.inference.adapters.pyro_trace import Sites, is_data, is_deterministic, is_discrete, run
 from bayes_svgd.inference.target import Named, Target
 
 _PARTICLES = 100
 _MOST_STARTS = 1000
-_PRIOR_DRAWS = 32
-_WIDEST_START = 2.0  # sd of a prior in the unconstrained space
 _DRAWS_AT_ONCE = 256
-_SUFFIX = "_unconstrained"
+_TRIAL_RUNS = 3
 
 
 class PyroTarget(Target):
-    """A site whose bounds move with other sites, as Uniform(0, theta)'s do, has no fixed constraint. The
-    sampler moves `name_unconstrained` in its place, and `name` is derived."""
+    """The parameters are the `Coordinates` of the continuous latent sites. Discrete sites are summed out of
+    the potential, and are among the derived quantities."""
 
     def __init__(self, model: Callable[[], Any]) -> None:
         self._model = model
-        with _seeded(0):
-            traces = [self._drawn() for _ in range(3)]
-        sites = traces[0]
-        self._latent = [name for name, site in sites.items() if not site["is_observed"]]
-        if not self._latent:
-            raise ValueError("The Pyro model has no latent site: every pyro.sample in it is observed.")
-        for other in traces[1:]:
-            _check_same_sites(sites, other)
-        self._moving = {name for name in sites if len({_bounds(trace[name]) for trace in traces}) > 1}
-        fixed = [name for name in self._latent if name not in self._moving]
-        self.constraints = {
-            name: _support(sites[name]) for name in fixed if not _is_real(_support(sites[name]))
-        }
+        with seeded(0), torch.no_grad(), pyro.validation_enabled(False):
+            traces = [run(model, starting_value) for _ in range(_TRIAL_RUNS)]
+            self._sites = sites = traces[0]
+            for other in traces[1:]:
+                check_same_sites(sites, other)
+            supports = Supports(model, traces)
+            check_sites(traces, supports.moving)
+            self._coordinates = Coordinates(sites, supports)
+            self.shapes = {name: value.shape for name, value in self._coordinates.point(sites).items()}
+            if not self.shapes:
+                raise ValueError(
+                    "The Pyro model has no latent site that is continuous, so nothing to sample."
+                )
+            self._discrete = [name for name, site in sites.items() if is_discrete(site)]
+            if self._discrete:
+                dims = max(
+                    score.dim() for score in self._scores(self._coordinates.point(sites), sites).values()
+                )
+                self._enumeration = Enumeration(sites, self._discrete, dims)
+                for trace in traces:
+                    self._enumeration.check(partial(self._evaluate, self._coordinates.point(trace)))
+            data = [name for name, site in sites.items() if is_data(site)]
+            rows = {name: Observations([trace[name] for trace in traces]) for name in data}
+        self._data = {name: each for name, each in rows.items() if each.values.numel()}
+        self.observed = {name: each.values for name, each in self._data.items()}
+        self.constraints = self._coordinates.constraints
         self.derived_names = tuple(
             name
             for name, site in sites.items()
-            if (_is_deterministic(site) and site["value"].numel())
-            or (name in self._moving and name in self._latent)
+            if (is_deterministic(site) and site["value"].numel())
+            or name in self._coordinates.derived
+            or name in self._discrete
         )
-        self.observed = {name: site["value"].detach() for name, site in sites.items() if _is_data(site)}
-        for name in self.observed:
-            _check_data_shape(sites[name])
-            # Values such as `obs=y - mu` are possible at some points only, and the potential says at which.
-            values = [trace[name]["value"].nan_to_num() for trace in traces]
-            if name not in self._moving and all(torch.equal(values[0], other) for other in values[1:]):
-                _check_data_values(sites[name])
-        self._names = {name: name + _SUFFIX * (name in self._moving) for name in self._latent}
-        self.shapes = {name: value.shape for name, value in self._as_point(sites).items()}
-        self._potential = Vectorised(self._one_potential)
+        self._potential = Batched(self._one_potential)
 
     def __call__(self, particles: Mapping[str, Tensor]) -> Tensor:
-        # Validation raises for a whole batch at one bad point. `_parameter_checks` does its job by row.
+        # Validation raises for a whole batch at one bad point. `parameter_checks` does its job by row.
         with pyro.validation_enabled(False):
-            return self._potential(self._parameters(particles))
+            return self._potential(self._parameters(particles), warn=True)
 
     def start(self, seed: int) -> Named:
         points: list[Named] = []
-        with _seeded(seed), torch.no_grad():
+        with seeded(seed), torch.no_grad(), pyro.validation_enabled(False):
             for _ in range(_MOST_STARTS // _PARTICLES):
-                drawn = combine(torch.stack, [self._as_point(self._drawn()) for _ in range(_PARTICLES)])
+                drawn = combine(torch.stack, [self._starting_point() for _ in range(_PARTICLES)])
                 usable = self(drawn).isfinite()
                 points.append({name: rows[usable] for name, rows in drawn.items()})
                 if sum(map(count_particles, points)) >= _PARTICLES:
@@ -81,7 +89,7 @@ class PyroTarget(Target):
             raise ValueError(
                 f"The Pyro model has a finite density at {count} of {_MOST_STARTS} starting points. Check "
                 "that the data are finite and that every scale is positive, or pass init: a dict of [n, ...] "
-                f"tensors for {list(self._names.values())}."
+                f"tensors for {list(self.shapes)}."
             )
         return start
 
@@ -91,242 +99,86 @@ class PyroTarget(Target):
         )
 
     def log_likelihood(self, draws: Mapping[str, Tensor]) -> Named:
-        return self._read(draws, lambda sites: {name: log_density(sites[name]) for name in self.observed})
+        return self._read(
+            draws, lambda sites: {name: rows.log_likelihood(sites[name]) for name, rows in self._data.items()}
+        )
 
     def predictive(self, draws: Mapping[str, Tensor]) -> Named:
-        return self._read(draws, lambda sites: {name: _simulate(sites[name]) for name in self.observed})
+        return self._read(draws, self._simulate, "different")
+
+    def _simulate(self, sites: Sites) -> Named:
+        return {name: rows.simulate(sites[name]) for name, rows in self._data.items()}
+
+    def _starting_point(self) -> Named:
+        sites = run(self._model, starting_value)
+        check_same_sites(self._sites, sites)
+        return self._coordinates.point(sites)
+
+    def _parameters(self, particles: Mapping[str, Tensor]) -> Named:
+        if not isinstance(particles, Mapping) or not self.shapes.keys() <= particles.keys():
+            raise TypeError(
+                f"This potential takes a dict with the model's latent sites, {list(self.shapes)}."
+            )
+        return {name: particles[name] for name in self.shapes}
+
+    def _read(
+        self,
+        particles: Mapping[str, Tensor],
+        reader: Callable[[Sites], Named],
+        randomness: Randomness = "error",
+    ) -> Named:
+        """`reader` of each particle's trace. Discrete values that the particles lack are drawn."""
+        points = self._parameters(particles)
+        if all(name in particles for name in self._discrete):
+            points |= {name: particles[name].to(self._sites[name]["value"].dtype) for name in self._discrete}
+        else:
+            with seeded(hash(float(next(iter(points.values())).sum()))):  # so that `seed=` repeats a run
+                points |= self._each(
+                    lambda p: self._enumeration.draw(*self._evaluate(p)), points, "different"
+                )
+        return self._each(lambda point: reader(self._at(point, point)), points, randomness)
 
     @torch.no_grad()
-    def _read(self, particles: Mapping[str, Tensor], reader: Callable[[dict[str, Site]], Named]) -> Named:
-        each = Vectorised(
-            lambda point: reader(self._at(point))
-        )  # it loops if the reader draws random numbers
-        parameters = self._parameters(particles)
-        starts = range(0, count_particles(parameters), _DRAWS_AT_ONCE)
-        blocks = [{name: rows[i : i + _DRAWS_AT_ONCE] for name, rows in parameters.items()} for i in starts]
+    def _each(self, function: Callable[[Named], Any], points: Named, randomness: Randomness) -> Any:
+        each = Batched(function, randomness)
+        each.loops = self._potential.loops
+        starts = range(0, count_particles(points), _DRAWS_AT_ONCE)
+        blocks = [{name: rows[i : i + _DRAWS_AT_ONCE] for name, rows in points.items()} for i in starts]
         with pyro.validation_enabled(False):
             return combine(torch.cat, [each(block) for block in blocks])
 
-    def _parameters(self, particles: Mapping[str, Tensor]) -> Named:
-        names = list(self._names.values())
-        if not isinstance(particles, Mapping) or not set(names) <= set(particles):
-            raise TypeError(f"This potential takes a dict with the model's latent sites, {names}.")
-        return {name: particles[name] for name in names}
-
     def _one_potential(self, point: Named) -> Tensor:
-        total: Any = 0.0
-        for name, site in self._at(point).items():
-            if site["infer"].get("_deterministic"):
-                continue
-            total = total - log_density(site).sum()
-            if name in self._moving and name in self._names:
-                onto = biject_to(_support(site))
-                total = total - onto.log_abs_det_jacobian(point[self._names[name]], site["value"]).sum()
-            for valid in _parameter_checks(site["fn"]):
-                total = total + torch.where(valid.all(), 0.0, math.inf)
-        return total
+        sites, scores = self._evaluate(point)
+        total: Any = (
+            self._enumeration.log_sum(sites, scores)
+            if self._discrete
+            else sum(map(torch.sum, scores.values()))
+        )
+        checks = [valid.all() for name in scores for valid in parameter_checks(sites[name]["fn"])]
+        return -total + (torch.where(torch.stack(checks).all(), 0.0, math.inf) if checks else 0)
 
-    def _at(self, point: Named) -> dict[str, Site]:
-        def value(site: Site) -> Tensor:
-            if (name := site["name"]) not in self._names:
-                raise _changing_sites(name)
-            held = point[self._names[name]]
-            return biject_to(_support(site))(held) if name in self._moving else held
+    def _evaluate(self, point: Named, discrete: Named | None = None) -> tuple[Sites, Named]:
+        """The trace and its scores, at these discrete values or at all of them."""
+        with self._enumeration.running() if self._discrete and discrete is None else nullcontext():
+            sites = self._at(point, discrete or {})
+        return sites, self._scores(point, sites)
 
-        sites = self._run(value)
-        for name in self._names.keys() - sites.keys():
-            raise _changing_sites(name)
-        return sites
-
-    def _drawn(self) -> dict[str, Site]:
-        with torch.no_grad(), pyro.validation_enabled(False):
-            return self._run(_starting_value)
-
-    def _as_point(self, sites: dict[str, Site]) -> Named:
-        for name in self._names.keys() ^ {name for name, site in sites.items() if not site["is_observed"]}:
-            raise _changing_sites(name)
+    def _scores(self, point: Named, sites: Sites) -> Named:
+        """Each site's log density in the sampler's coordinates, by its batch dimensions."""
         return {
-            held: biject_to(_support(site)).inv(site["value"]) if name in self._moving else site["value"]
-            for name, held in self._names.items()
-            for site in [sites[name]]
+            name: self._coordinates.with_jacobian(log_density(site), site, point)
+            for name, site in sites.items()
+            if not site["infer"].get("_deterministic")
         }
 
-    def _run(self, value: Callable[[Site], Tensor]) -> dict[str, Site]:
-        with _Sites(value) as handler:
-            self._model()
-        return handler.sites
+    def _at(self, point: Named, discrete: Named) -> Sites:
+        def value(site: Site) -> Tensor | None:
+            if (name := site["name"]) not in self._sites:
+                raise changing_sites(name)
+            return self._coordinates.value(site, point) if name in self._coordinates else discrete.get(name)
 
-
-class _Sites(Messenger):
-    """Sets each latent site to `value(site)`, and keeps every site."""
-
-    def __init__(self, value: Callable[[Site], Tensor]) -> None:
-        super().__init__()
-        self.value = value
-        self.sites: dict[str, Site] = {}
-
-    def _pyro_sample(self, site: Site) -> None:
-        if site_is_subsample(site):
-            size, chosen = site["fn"].size, site["fn"].subsample_size
-            if chosen is not None and chosen < size:
-                raise ValueError(
-                    f"The plate {site['name']!r} takes a random subsample, and sample() needs the same "
-                    "density each time. Leave out subsample_size."
-                )
-        elif not site["is_observed"]:
-            site["value"] = self.value(site)
-
-    def _pyro_post_sample(self, site: Site) -> None:
-        if site_is_subsample(site):
-            return
-        if site["name"] in self.sites:
-            raise ValueError(f"The Pyro model has two sites named {site['name']!r}. Give each its own name.")
-        self.sites[site["name"]] = {**site, "value": torch.as_tensor(site["value"])}
-
-
-def _starting_value(site: Site) -> Tensor:
-    """A draw near the prior, or of sd 1 in the unconstrained space where the prior is vaguer than that."""
-    distribution, support = site["fn"], _support(site)
-    if support.is_discrete:
-        raise ValueError(
-            f"The latent site {site['name']!r} is discrete ({type(_base(distribution)).__name__}), and "
-            "sample() follows gradients. Observe it, or sum it out, such as with MixtureSameFamily or with "
-            "logsumexp in a pyro.factor."
-        )
-    try:
-        onto = biject_to(support)
-    except NotImplementedError:
-        raise ValueError(
-            f"The latent site {site['name']!r} has the support {support}, for which torch has no smooth "
-            "bijection. Build it from sites that have one."
-        ) from None
-    try:
-        free = onto.inv(distribution.sample((_PRIOR_DRAWS,)))
-    except NotImplementedError:  # an improper prior
-        return onto(torch.randn(onto.inverse_shape(distribution.shape())))
-    ordered = free.nan_to_num(0, 0, 0).sort(0).values
-    lower, middle, upper = (ordered[_PRIOR_DRAWS * quarter // 4] for quarter in (1, 2, 3))
-    sd = (upper - lower) / 1.35
-    vague = (sd > _WIDEST_START) | (sd == 0)
-    centre = torch.where(vague, torch.zeros_like(middle).clamp(ordered[0], ordered[-1]), middle)
-    # Draws of a vague scale, such as Gamma(0.001, 0.001), underflow, and would all be absurd starts.
-    if not _is_real(support):
-        centre = centre.where(~vague | (centre.abs() < 10), 0)
-    return onto(centre + sd.where(~vague, 1) * torch.randn_like(centre))
-
-
-def _simulate(site: Site) -> Tensor:
-    distribution, shape = site["fn"], site["value"].shape
-    rows = torch.broadcast_shapes(
-        shape[: len(shape) - len(distribution.event_shape)], distribution.batch_shape
-    )
-    return distribution.expand(rows).sample()
-
-
-def _parameter_checks(distribution: Any) -> Iterator[Tensor]:
-    """Whether each bounded parameter is within its bounds: torch would clamp a probability above 1."""
-    if isinstance(inner := getattr(distribution, "base_dist", None), Distribution):
-        yield from _parameter_checks(inner)
-    rules: Mapping[str, Any] = {}
-    with suppress(NotImplementedError, AttributeError):
-        rules = distribution.arg_constraints
-    for name, rule in rules.items():
-        value = vars(distribution).get(name)
-        is_bound = not (constraints.is_dependent(rule) or rule.event_dim or _is_real(rule))
-        if is_bound and isinstance(value, Tensor):
-            yield rule.check(value)
-
-
-def _check_data_shape(site: Site) -> None:
-    name, value, distribution = site["name"], site["value"], site["fn"]
-    rows = value.shape[: value.dim() - len(distribution.event_shape)]
-    scored = torch.broadcast_shapes(rows, distribution.batch_shape)
-    if scored.numel() > max(rows.numel(), math.prod(distribution.batch_shape)):
-        raise ValueError(
-            f"At the site {name!r}, data of shape {list(rows)} and a distribution of batch shape "
-            f"{list(distribution.batch_shape)} broadcast to {list(scored)}, which pairs every row with every "
-            "other. Squeeze the one that has an extra dimension."
-        )
-
-
-def _check_data_values(site: Site) -> None:
-    name, (distribution, mask, _) = site["name"], unwrap(site)
-    if mask is False or isinstance(distribution, MixtureSameFamily):  # one component's support is enough
-        return
-    with suppress(NotImplementedError):
-        inside = distribution.support.check(site["value"])
-        inside = inside if mask is None else inside | ~mask
-        if not inside.all():
-            raise ValueError(
-                f"The data at the site {name!r} must lie in {distribution.support}, but "
-                f"{int((~inside).sum())} of them do not. Mask missing values with poutine.mask."
-            )
-
-
-def _check_same_sites(first: dict[str, Site], second: dict[str, Site]) -> None:
-    for name in sorted(first.keys() | second.keys()):
-        if (
-            name not in first
-            or name not in second
-            or first[name]["value"].shape != second[name]["value"].shape
-        ):
-            raise _changing_sites(name)
-
-
-def _changing_sites(name: str) -> Exception:
-    # Not a ValueError, which sample() takes for a point outside the support.
-    return TypeError(
-        f"The site {name!r} is not the same in every run of the Pyro model. sample() needs the same sites, "
-        "with the same shapes, whatever the latent values."
-    )
-
-
-def _bounds(site: Site) -> str:
-    """Text that differs between supports that differ."""
-
-    def numbers(thing: Any) -> Any:
-        if isinstance(thing, constraints.Constraint):
-            return [numbers(part) for part in vars(thing).values()]
-        return thing.tolist() if isinstance(thing, Tensor) else thing
-
-    with suppress(NotImplementedError):
-        return repr(numbers(site["fn"].support))
-    return ""
-
-
-def _support(site: Site) -> Any:
-    """A mixture has its components' support, where they share their bounds."""
-    distribution = _base(site["fn"]) if isinstance(site["fn"], Independent) else site["fn"]
-    if isinstance(distribution, MixtureSameFamily):
-        shared = distribution.component_distribution.support
-        if not any(isinstance(bound, Tensor) for bound in vars(shared).values()):
-            return shared
-    return site["fn"].support
-
-
-def _is_real(support: Any) -> bool:
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return isinstance(support, type(constraints.real))
-
-
-def _base(distribution: Any) -> Any:
-    return _base(distribution.base_dist) if hasattr(distribution, "base_dist") else distribution
-
-
-def _is_deterministic(site: Site) -> bool:
-    """Made by `pyro.deterministic`, or by a reparameteriser in place of a latent site."""
-    return site["is_observed"] and isinstance(_base(site["fn"]), Delta)
-
-
-def _is_data(site: Site) -> bool:
-    return site["is_observed"] and not _is_deterministic(site) and not isinstance(_base(site["fn"]), Unit)
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
-        torch.default_generator.manual_seed(seed)
-        if torch.cuda.is_initialized():
-            torch.cuda.manual_seed_all(seed)
-        yield
+        sites = run(self._model, value)
+        for name in self._sites.keys() - sites.keys():
+            if not self._sites[name]["is_observed"]:
+                raise changing_sites(name)
+        return sites

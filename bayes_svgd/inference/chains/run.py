@@ -166,7 +166,8 @@ class ChainRun:
         if not now.has_all_modes:
             raise FaultyPotentialError(
                 f"there are more than {MOST_MODES} separate modes, too many to weigh. Remove the symmetry: "
-                "order the components of a mixture, or fix a sign."
+                "fix a sign, or order the components of a mixture, by giving their locations "
+                "bayes_svgd.constraints.ordered in constraints= and a start such as x.sort().values."
             )
         return "; ".join(verdict.faults) or None
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as D
 
+from bayes_svgd._core.supports import ends, onto, support_of
 from bayes_svgd._core.vectorise import Vectorised, looped
 from bayes_svgd.models.checks import holds
 from bayes_svgd.models.likelihoods import marginals
@@ -38,6 +39,8 @@ class DistributionLikelihood(Likelihood):
             in the prior's support.
     """
 
+    _follows_transforms = False  # in a pickle of release 0.2.0, whose parameters rest on torch's own support
+
     def __init__(
         self, function: Callable[..., D.Distribution], *, learn: Mapping[str, D.Distribution] | None = None
     ) -> None:
@@ -49,15 +52,15 @@ class DistributionLikelihood(Likelihood):
             )
         self.function, self.priors = function, dict(learn or {})
         for name, prior in self.priors.items():
-            if not isinstance(prior, D.Distribution) or _support(prior).is_discrete:
+            if not isinstance(prior, D.Distribution) or support_of(prior).is_discrete:
                 raise TypeError(
                     f"learn[{name!r}] must be a continuous prior such as HalfNormal(1.0); got {prior!r}."
                 )
-        self.unconstrained = nn.ParameterDict()
+        self.unconstrained, self._follows_transforms = nn.ParameterDict(), True
 
     def allocate(self, num_particles: int, like: Tensor) -> None:
         for name, prior in self.priors.items():
-            draws = D.biject_to(_support(prior)).inv(prior.sample((101,))).to(like).sort(0).values
+            draws = self._onto(name).inv(prior.sample((101,))).to(like).sort(0).values
             # As near 0 as the middle half of the prior allows: a vague one has absurd draws.
             centre, spread = torch.zeros_like(draws[0]).clamp(draws[25], draws[75]), draws[75] - draws[25]
             noise = like.new_empty(num_particles, *centre.shape).normal_()
@@ -70,15 +73,15 @@ class DistributionLikelihood(Likelihood):
                 "Learnt parameters have no particles until a model owns them: use model.likelihood."
             )
         return {
-            name: D.biject_to(_support(prior))(at_least_float32(take(self.unconstrained[name], particles)))
-            for name, prior in self.priors.items()
+            name: self._onto(name)(at_least_float32(take(self.unconstrained[name], particles)))
+            for name in self.priors
         }
 
     def hyperprior(self, particles: Selection = None) -> Tensor | float:
         total: Tensor | float = 0.0
         for name, value in self.learnt(particles).items():
             prior, free = self.priors[name], take(self.unconstrained[name], particles)
-            log_jacobian = D.biject_to(_support(prior)).log_abs_det_jacobian(free, value)
+            log_jacobian = self._onto(name).log_abs_det_jacobian(free, value)
             for term in (prior.log_prob(value), log_jacobian) if len(value) else ():
                 total = total - sum_per_row(term[:, None])[:, 0]
         return total
@@ -95,7 +98,7 @@ class DistributionLikelihood(Likelihood):
 
         log_probs, possible = self._each(score, outputs, particles, given)
         if not holds(possible):
-            support = _support(self._example(outputs, particles, given))
+            support = support_of(self._example(outputs, particles, given))
             raise ValueError(f"Some targets lie outside the distribution's support, {support}.")
         return sum_per_row(log_probs)
 
@@ -135,7 +138,7 @@ class DistributionLikelihood(Likelihood):
             # A Cauchy has neither moment, and a search from anywhere ends at the same place.
             centre = mean.nan_to_num(0, 0, 0).flatten()
             width = (aleatoric + epistemic).sqrt().nan_to_num(1, 1, 1).flatten()
-            width, discrete = width.where(width > 0, 1), _support(example).is_discrete
+            width, discrete = width.where(width > 0, 1), support_of(example).is_discrete
 
             def at(values: Tensor, rows: Tensor) -> tuple[Tensor, None]:
                 return cdf(centre.index_copy(0, rows, values).view(mean.shape)).mean(0).flatten()[rows], None
@@ -147,6 +150,12 @@ class DistributionLikelihood(Likelihood):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name} ~ {prior}" for name, prior in self.priors.items())
+
+    def _onto(self, name: str) -> D.Transform:
+        """From a learnt parameter's unconstrained value to its prior's support."""
+        prior: Any = self.priors[name]
+        is_old = not self._follows_transforms and isinstance(prior, D.TransformedDistribution)
+        return onto(prior.support if is_old else support_of(prior))
 
     def _class_probs(self, outputs: Tensor, particles: Selection, given: Mapping[str, Tensor]) -> Tensor:
         if not _has_classes(example := self._example(outputs, particles, given)):
@@ -220,8 +229,8 @@ class DistributionLikelihood(Likelihood):
 
             return self._each(of_marginal, outputs, particles, given, *more)
 
-        zeros, discrete = outputs.new_zeros(example.batch_shape), _support(example).is_discrete
-        low, high = each(lambda distribution: marginals.bounds(distribution, zeros))
+        zeros, discrete = outputs.new_zeros(example.batch_shape), support_of(example).is_discrete
+        low, high = each(lambda distribution: ends(support_of(distribution), zeros))
         # Any point of the support, to stand in for a value outside it.
         inner = torch.where(low.isfinite(), low + (high - low).clamp_max(2) / 2, high.clamp_max(1) - 1)
         if family := marginals.scipy_family(example):
@@ -236,7 +245,7 @@ class DistributionLikelihood(Likelihood):
             if family:
                 shares = marginals.scipy_cdf(family[1], inside, parameters)
             else:
-                shares = each(lambda distribution, x: distribution.cdf(x), inside)
+                shares = each(marginals.cdf, inside)
             return torch.where(below, 0, torch.where(above, 1, shares))
 
         try:
@@ -246,17 +255,11 @@ class DistributionLikelihood(Likelihood):
         return cdf
 
 
-def _support(distribution: D.Distribution) -> Any:
-    while isinstance(distribution, D.MixtureSameFamily):
-        distribution = distribution.component_distribution
-    return marginals.support(distribution)
-
-
 def _in_support(distribution: D.Distribution, values: Tensor) -> Tensor:
     """Torch checks this too, until any use of torch.compile switches its checks off for the process."""
     if vars(distribution).get("_validate_args") is False or isinstance(distribution, D.MixtureSameFamily):
         return values.new_ones((), dtype=torch.bool)
-    return _support(distribution).check(values).all()
+    return support_of(distribution).check(values).all()
 
 
 def _fitted(targets: Tensor, distribution: D.Distribution, dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,6 @@
 """Distribution functions of each entry of a torch distribution."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -42,20 +43,15 @@ def scipy_cdf(formula: Callable[..., Any], values: Tensor, parameters: list[Tens
     return torch.from_numpy(formula(special, *arrays)).to(parameters[0])
 
 
-def support(distribution: D.Distribution) -> Any:
-    """The reals, for a user's distribution that does not say."""
-    try:
-        return distribution.support or D.constraints.real
-    except NotImplementedError:
-        return D.constraints.real
+def cdf(distribution: D.Distribution, values: Tensor) -> Tensor:
+    """Torch's, without its validation: far out, a transform rounds a possible value onto its base's bound."""
+    return _unvalidated(distribution).cdf(values)
 
 
-def bounds(distribution: D.Distribution, like: Tensor) -> tuple[Tensor, Tensor]:
-    """The ends of each entry's support; for a mixture, the widest of its components'."""
-    if isinstance(distribution, D.MixtureSameFamily):
-        components = distribution.component_distribution
-        low, high = bounds(components, like.new_zeros(components.batch_shape))
-        return low.amin(-1), high.amax(-1)
-    ends = support(distribution)
-    zeros = torch.zeros_like(like)
-    return zeros + getattr(ends, "lower_bound", -torch.inf), zeros + getattr(ends, "upper_bound", torch.inf)
+def _unvalidated(distribution: D.Distribution) -> D.Distribution:
+    twin = copy.copy(distribution)
+    parts = {
+        name: _unvalidated(part) for name, part in vars(twin).items() if isinstance(part, D.Distribution)
+    }
+    vars(twin).update(parts, _validate_args=False)
+    return twin

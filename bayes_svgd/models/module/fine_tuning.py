@@ -11,6 +11,8 @@ _OUTPUTS_FIRST = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)  # dimension 0 of 
 
 def has_adapters(module: nn.Module, layout: Layout) -> bool:
     """Whether the trainable weights adjust frozen ones. A new head on a frozen backbone does not."""
+    if any(kind.__module__.startswith("peft.") for layer in module.modules() for kind in type(layer).__mro__):
+        return True
     if not layout.frozen:
         return False
     if any("peft_config" in vars(layer) for layer in module.modules()):

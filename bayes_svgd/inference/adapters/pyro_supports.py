@@ -1,0 +1,103 @@
+"""The supports of a Pyro model's sites, and which of them move with its latent values."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+from bayes_svgd._core.supports import ends, is_periodic, onto, support_of
+from bayes_svgd.inference.adapters.pyro_density import Site, unwrap
+from bayes_svgd.inference.adapters.pyro_trace import Sites, is_data, is_discrete, run
+
+_PROBE_SDS = (1.0, 3.0, 10.0, 100.0) * 8
+"""Of the unconstrained values at which bounds are compared, where their dependence cannot be traced."""
+
+
+class Supports:
+    """From some traces of the model.
+
+    Attributes:
+        moving: the latent and data sites whose support depends on a latent site.
+    """
+
+    def __init__(self, model: Callable[[], object], traces: list[Sites]) -> None:
+        self._model = model
+        self._sites = {
+            name: site for name, site in traces[0].items() if is_data(site) or not site["is_observed"]
+        }
+        latent = [name for name, site in self._sites.items() if not site["is_observed"]]
+        self._angles = {
+            name
+            for name in latent
+            if is_periodic(unwrap(traces[0][name])[0], traces[0][name]["value"].device)
+        }
+        self._first = {name: self.of(site) for name, site in self._sites.items()}
+        self._landmarks = {name: self._landmark(site) for name, site in self._sites.items()}
+        self.moving = {name for name in self._sites if any(self._has_moved(trace[name]) for trace in traces)}
+
+        self._untraced = set(latent) - self._trace({name: traces[0][name]["value"][None] for name in latent})
+        # A support that is one object in every run, such as `positive`, has no bounds of its own.
+        doubtful = {name for name in self._untraced if self.of(traces[1][name]) is not self._first[name]}
+        for sd in _PROBE_SDS if doubtful - self.moving else ():
+            with suppress(Exception):  # the model may refuse values this wild
+                run(model, partial(self._wild_value, sd, doubtful - self.moving))
+
+    def of(self, site: Site) -> Constraint:
+        return support_of(unwrap(site)[0], site["name"] in self._angles)
+
+    def check_unmoved(self, site: Site) -> None:
+        """Raise if a support that was taken for fixed, without proof, is not."""
+        if site["name"] in self._untraced and self._has_moved(site):
+            # Not a ValueError, which sample() takes for a point outside the support.
+            raise TypeError(
+                f"The support of the site {site['name']!r} changes with a latent value, by way of Python's "
+                "`if`, max() or .item(). Compute its bounds with torch.where or .clamp, before any such line."
+            )
+
+    def _trace(self, point: dict[str, Tensor]) -> set[str]:
+        """Under `vmap`, whatever depends on a latent site is batched. Returns the sites that it reached."""
+        reached = set()
+
+        def visit(values: dict[str, Tensor]) -> Tensor:
+            sites: Sites = {}
+            with suppress(Exception):  # such as a branch on a latent value
+                run(self._model, lambda site: values[site["name"]], sites)
+            for name in sites.keys() & self._sites.keys():
+                with suppress(RuntimeError):
+                    if torch._C._functorch.is_batchedtensor(self._landmark(sites[name])):
+                        self.moving.add(name)
+                    reached.add(name)
+            return torch.zeros(())
+
+        if point:
+            torch.func.vmap(visit)(point)
+        return reached
+
+    def _wild_value(self, sd: float, unseen: set[str], site: Site) -> Tensor:
+        if site["name"] in unseen and self._has_moved(site):
+            self.moving.add(site["name"])
+        unseen.discard(site["name"])
+        if not unseen:
+            raise StopIteration  # a solver further on might stall on these values
+        if is_discrete(site):
+            return site["fn"].sample()
+        transform, like = onto(self.of(site)), self._sites[site["name"]]["value"]
+        value = transform(like.new_empty(transform.inverse_shape(like.shape)).normal_(0, sd))
+        return value.where(value.isfinite(), like)
+
+    def _has_moved(self, site: Site) -> bool:
+        if self.of(site) is self._first[site["name"]]:
+            return False
+        return not torch.equal(self._landmark(site), self._landmarks[site["name"]])
+
+    def _landmark(self, site: Site) -> Tensor:
+        """Numbers that move whenever the support does: the image of an arbitrary point, or else the ends."""
+        support, like = self.of(site), self._sites[site["name"]]["value"]
+        zero = torch.zeros((), dtype=torch.result_type(like, 1.0), device=like.device)
+        if site["is_observed"] or support.is_discrete:
+            return torch.stack(ends(support, zero)).nan_to_num()
+        transform = onto(support)
+        return transform(zero.expand(transform.inverse_shape(like.shape)) + 0.7).nan_to_num()
