@@ -48,6 +48,7 @@ nav:
       - likelihoods.md
       - other-libraries.md
       - neural-networks.md
+      - posthoc.md
       - scikit-learn.md
       - command-line.md
       - diagnostics.md

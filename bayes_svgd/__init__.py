@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bayes_svgd import constraints
     from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
     from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
+    from bayes_svgd.estimators.posthoc import PosthocModel, posthoc
     from bayes_svgd.inference import ConvergenceWarning, Posterior, from_model, from_numpy, from_pyro, sample
     from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
     from bayes_svgd.models import (
@@ -67,6 +68,7 @@ __all__ = [
     "NonFiniteError",
     "ParticleModule",
     "Posterior",
+    "PosthocModel",
     "Prediction",
     "Prior",
     "SVGDClassifier",
@@ -82,6 +84,7 @@ __all__ = [
     "ksd",
     "mmd",
     "paper_step_size",
+    "posthoc",
     "sample",
     "spread",
     "train",
@@ -101,7 +104,16 @@ if not TYPE_CHECKING:
         if name == "constraints":
             return importlib.import_module(f"{__name__}.constraints")
         # Lightest first: only the last of these imports scikit-learn.
-        layers = ("kernels", "optim", "models", "diagnostics", "inference", "training", "estimators")
+        layers = (
+            "kernels",
+            "optim",
+            "models",
+            "diagnostics",
+            "inference",
+            "training",
+            "estimators.posthoc",
+            "estimators",
+        )
         modules = (importlib.import_module(f"{__name__}.{layer}") for layer in layers)
         globals()[name] = getattr(next(module for module in modules if name in module.__all__), name)
         return globals()[name]
