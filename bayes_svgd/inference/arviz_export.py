@@ -1,5 +1,6 @@
 """A posterior's draws, and what follows from them for each observation, as ArviZ's groups."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import Particles, count_particles, named_tensors
+from bayes_svgd.inference.target import Target
+
+PRIOR_DRAWS = 500
 
 OfDraws = Callable[[Any], Any]
 
@@ -18,6 +22,7 @@ def to_arviz(
     log_likelihood: OfDraws | None,
     predictive: OfDraws | None,
     observed: Any,
+    target: Target | None,
 ) -> Any:
     try:
         import arviz
@@ -31,17 +36,42 @@ def to_arviz(
     ):
         if function is not None:
             by_draw[group] = _evaluate(function, label, draws, next(iter(data)) if len(data) == 1 else "y")
+    if target is not None:
+        with torch.no_grad():
+            by_draw["log_prior"] = {name: _array(values) for name, values in target.log_prior(draws).items()}
     _match(by_draw.get("posterior_predictive", {}), data)
     groups: dict[str, Any] = {
         group: {name: values.reshape(chains, -1, *values.shape[1:]) for name, values in arrays.items()}
         for group, arrays in by_draw.items()
     }
-    if data:
-        groups["observed_data"] = data
+    groups |= {"observed_data": data} | ({} if target is None else _prior_groups(target, data))
+    groups = {group: arrays for group, arrays in groups.items() if arrays}
     for name in {"chain", "draw"} & {name for arrays in groups.values() for name in arrays}:
         raise ValueError(f"ArviZ keeps the name {name!r} for a dimension; rename that parameter.")
-    # ArviZ 1 takes the groups as one dict, earlier versions as keywords.
-    return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+    if not arviz.__version__.startswith("0."):
+        return arviz.from_dict(groups)
+    # Earlier versions take the groups as keywords, and know no log_prior.
+    log_prior = groups.pop("log_prior", None)
+    converted = arviz.from_dict(**groups)
+    if log_prior:
+        converted.add_groups(log_prior=arviz.dict_to_dataset(log_prior))
+    return converted
+
+
+@torch.no_grad()
+def _prior_groups(target: Target, data: dict[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
+    try:
+        draws, simulated = (
+            {name: _array(x) for name, x in part.items()} for part in target.prior(PRIOR_DRAWS)
+        )
+    except (NotImplementedError, ValueError, RuntimeError) as error:  # a vague prior's draws may overflow
+        warnings.warn(f"The groups prior and prior_predictive are left out. {error}", stacklevel=4)
+        return {}
+    for name in simulated.keys() & data.keys():
+        if simulated[name][0].size == data[name].size:
+            simulated[name] = simulated[name].reshape(-1, *data[name].shape)
+    groups = {"prior": draws, "prior_predictive": simulated}
+    return {group: {name: x[None] for name, x in arrays.items()} for group, arrays in groups.items()}
 
 
 def _evaluate(function: OfDraws, label: str, draws: Particles, name: str) -> dict[str, np.ndarray]:

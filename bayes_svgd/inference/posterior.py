@@ -134,7 +134,8 @@ class Posterior:
 
         Args:
             target: what `from_pyro` or `from_model` returned. It supplies the other three, without the
-                rows that are masked or have weight 0.
+                rows that are masked or have weight 0, and the groups `prior`, `prior_predictive` and
+                `log_prior`.
             log_likelihood: from `draws` to each observation's log density, `[N, rows]`, for `arviz.loo` and
                 `arviz.compare`.
             predictive: from `draws` to simulated data, `[N, rows]`, for ArviZ's predictive checks.
@@ -154,7 +155,9 @@ class Posterior:
                     predictive or target.predictive,
                 )
                 observed = target.observed if observed is None else observed
-        data = arviz_export.to_arviz(self.draws, self.chains or 1, log_likelihood, predictive, observed)
+        data = arviz_export.to_arviz(
+            self.draws, self.chains or 1, log_likelihood, predictive, observed, target
+        )
         data.posterior.attrs.update(
             inference_library="bayes_svgd", method=self.method, converged=int(self.converged)
         )

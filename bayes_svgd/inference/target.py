@@ -49,3 +49,11 @@ class Target:
     def predictive(self, draws: Mapping[str, Tensor]) -> Named:
         """For each name in `observed`, the data simulated anew under each draw, `[N, rows, ...]`."""
         raise NotImplementedError
+
+    def log_prior(self, draws: Mapping[str, Tensor]) -> Named:
+        """The terms of the prior's log density at each draw, `[N, ...]`; none if it is unknown."""
+        return {}
+
+    def prior(self, count: int) -> tuple[Named, Named]:
+        """Draws from the prior and data simulated under each. A `NotImplementedError` says why it cannot."""
+        return {}, {}

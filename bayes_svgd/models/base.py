@@ -200,6 +200,17 @@ class ParticleModel(CollectingModule):
             tensors[id(old)] = nn.Parameter(particles[name].detach().to(old, copy=True), old.requires_grad)
         return self._holding(tensors, count)
 
+    def with_prior_draws(self: Model, n: int) -> Model:
+        """A model like this one whose `n` particles are draws from its prior, to see what that predicts.
+
+        A new model's own particles come from its layers' initialisers, which are usually far narrower.
+        """
+        from bayes_svgd.models.prior_draws import redraw  # it imports the subclasses
+
+        rows = [0] * check_count("n", n)
+        redraw(model := self.with_particles({name: old[rows] for name, old in self.named_parameters()}))
+        return model
+
     def _state_for(self, count: int) -> dict[int, Tensor]:
         """By the id of each buffer that has a row a particle, one for `count` new particles."""
         return {}

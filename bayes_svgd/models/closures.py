@@ -53,7 +53,16 @@ class Closures:
             memo[id(function)] = FunctionType(
                 function.__code__, function.__globals__, function.__name__, None, closure
             )
+        modules = [
+            thing for thing in reachable(value) if isinstance(thing, nn.Module) and id(thing) not in memo
+        ]
+        by_hand = {
+            id(layer): layer for module in modules for layer in module.modules() if _ignores_memo(layer)
+        }
+        memo.update({key: object.__new__(type(layer)) for key, layer in by_hand.items()})
         copied = copy.deepcopy(value, memo)
+        for key, layer in by_hand.items():
+            vars(memo[key]).update(copy.deepcopy(vars(layer), memo))
         # Whatever else the functions hold stays shared, unless `value` holds it too.
         memo = {key: held for key, held in self._met.items() if key not in self._leading} | memo
         for key, cell in cells.items():
@@ -75,6 +84,17 @@ def reachable(value: Any) -> Iterable[Any]:
         if not isinstance(thing, Tensor | nn.Module | FunctionType):
             waiting += gc.get_referents(thing)
     return seen.values()
+
+
+def _ignores_memo(layer: nn.Module) -> bool:
+    """Whether its own `__deepcopy__` would untie its weights, as that of GPyTorch's inducing points does."""
+    if not hasattr(type(layer), "__deepcopy__") or not (own := {id(p): p for p in layer.parameters()}):
+        return False
+    tensors = {id(t): t for t in reachable([vars(part) for part in layer.modules()]) if isinstance(t, Tensor)}
+    try:
+        return {id(p) for p in copy.deepcopy(layer, tensors).parameters()} != own.keys()
+    except RuntimeError:  # it tried to copy a result with a graph, which the memo would have spared it
+        return True
 
 
 def _held_by(thing: Any) -> Iterable[Any]:

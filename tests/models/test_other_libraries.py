@@ -76,6 +76,15 @@ def test_peft_adapters_start_at_the_pretrained_model(pretrained, config):
     assert_potential_is_cross_entropy(model, batch, labels, lambda module: module(**batch).logits)
 
 
+@pytest.mark.parametrize("kind", ["PromptTuningConfig", "PromptEncoderConfig", "PrefixTuningConfig"])
+def test_peft_prompts_start_at_their_trained_weights(pretrained, kind):
+    peft = pytest.importorskip("peft")
+    config = getattr(peft, kind)(num_virtual_tokens=2, task_type="SEQ_CLS")
+    adapted = peft.get_peft_model(copy.deepcopy(pretrained[0]), config).eval()
+    for name, rows in bs.ParticleModule(adapted, 3, output="logits").module.named_parameters():
+        torch.testing.assert_close(rows[1], adapted.get_parameter(name), atol=0.01, rtol=0)
+
+
 @pytest.mark.parametrize("kind", ["lora", "pissa", "ia3"])
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_adapters_leave_their_start_for_a_new_task(pretrained, kind):

@@ -32,17 +32,48 @@ class GaussianProcess:
             x[:, None] if x.dim() == 1 else x for x in (inputs if type(inputs) is tuple else [inputs])
         ]
         self._targets = data.targets
-        self._priors = RegisteredPriors(model.particle(0))
+        self._priors = RegisteredPriors(process := model.particle(0))
+        self._check_against_gpytorch(process)
         self.constraints = {f"module.{raw}": bounds for raw, bounds in self._priors.constraints.items()}
 
     def potential(self, model: ParticleModule) -> Tensor:
+        def one(process: Any) -> Tensor:
+            return self._log_joint(process) + self._priors.log_jacobian(process)
+
+        return self._other_priors(model) - self._each(model, one)
+
+    def log_prior(self, model: ParticleModule) -> Tensor:
+        """Of the hyperparameters that have a registered prior, and of the others' raw values."""
+        zero = self._targets.new_zeros(())
+        return self._each(model, lambda gp: zero + self._priors.log_density(gp)) - self._other_priors(model)
+
+    def _other_priors(self, model: ParticleModule) -> Tensor:
         # A parameter with a prior of its own has no entries under the model's.
         covered = set(self._priors.raw.values())
         rest = {
             name: rows.new_empty(len(rows), 0) if name in covered else rows
             for name, rows in model.module.named_parameters()
         }
-        return model.prior.potential(rest, None) - self._each(model, self._log_joint)
+        return model.prior.potential(rest, None)
+
+    @torch.no_grad()
+    def _check_against_gpytorch(self, process: Any) -> None:
+        """Hold the dense formula against the marginal likelihood that GPyTorch trains on."""
+        gpytorch, rows = sys.modules["gpytorch"], self._targets.numel()
+        ours = float(self._log_joint(process)) - rows * math.log(2 * math.pi) / 2
+        if not math.isfinite(ours):  # GPyTorch would raise, or add to the diagonal
+            return
+        process.set_train_data(tuple(self._inputs), self._targets, strict=False)
+        objective = gpytorch.mlls.ExactMarginalLogLikelihood(process.likelihood, process)
+        with gpytorch.settings.max_cholesky_size(math.inf):
+            prior = process(*self._inputs)
+            theirs = rows * float(objective(prior, self._targets.view_as(prior.mean), *self._inputs))
+        if abs(ours - theirs) > 0.02 * (rows + abs(theirs)):
+            raise ValueError(
+                f"The process has the log marginal likelihood {theirs:.5g} in GPyTorch, but {ours:.5g} from "
+                "its forward() and likelihood. Move into forward() whatever else changes it, such as an "
+                "overridden __call__. If its covariance is nearly singular, call .double() on model and data."
+            )
 
     @torch.no_grad()
     def left_out(self, model: ParticleModule) -> Tensor:
@@ -114,19 +145,29 @@ class GaussianProcess:
     ) -> Tensor:
         # Trace mode makes kernels use plain operations in place of their own autograd functions.
         with sys.modules["gpytorch"].settings.trace_mode(True):
-            return model.map(partial(_comparing_batches, function), particles)
+            return model.map(partial(_on_replica, function), particles)
 
 
-def _comparing_batches(function: Callable[[Any], Tensor], process: Any) -> Tensor:
+def _on_replica(function: Callable[[Any], Tensor], process: Any) -> Tensor:
+    for layer in process.modules():  # replicas share these, and a run leaves its graph in them
+        if terms := vars(layer).get("_added_loss_terms"):
+            vars(layer)["_added_loss_terms"] = dict.fromkeys(terms)
     with _EqualForAll():
         return function(process)
 
 
 class _EqualForAll(TorchFunctionMode):
-    """Lets `vmap` past `torch.equal`, with which kernels ask whether their two inputs are the same points."""
+    """Lets `vmap` past questions that have one answer for all particles: whether a kernel's two inputs are
+    the same points, or whether a factorisation failed."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (torch.equal, Tensor.equal) and args[0].shape == args[1].shape:
+        if func is Tensor.__bool__ and torch._C._functorch.is_batchedtensor(args[0]):
+            answers = torch._C._functorch.get_unwrapped(args[0])
+            if answers.all() == answers.any():
+                return bool(answers.all())
+        if func in (torch.equal, Tensor.equal):
+            if args[0].shape != args[1].shape:
+                return False
             same = (args[0] == args[1]).all()
             if torch._C._functorch.is_batchedtensor(same):
                 same = torch._C._functorch.get_unwrapped(same)

@@ -13,6 +13,7 @@ from bayes_svgd.inference.target import Named, Target
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.base import Block, ParticleModel, row_keywords
 from bayes_svgd.models.observed import Given, Observed, observe
+from bayes_svgd.models.prior_draws import log_prior
 from bayes_svgd.models.replica import Replicator, replicate
 
 
@@ -126,6 +127,14 @@ class _ModelTarget(Target):
             return {"y": self._process.simulate(self._holding(draws))}
         simulated = self._predicting(draws).predict_draws(self._inputs, given=self._data.given)
         return {"y": simulated.reshape(len(simulated), *self._data.targets.shape)[:, self._scored]}
+
+    def log_prior(self, draws: Mapping[str, Tensor]) -> Named:
+        model = self._holding(draws)
+        return log_prior(model) if self._process is None else {"weights": self._process.log_prior(model)}
+
+    def prior(self, count: int) -> tuple[Named, Named]:
+        draws = {name: rows.detach() for name, rows in self._model.with_prior_draws(count).named_parameters()}
+        return draws, self.predictive(draws)
 
     def _holding(self, particles: Mapping[str, Tensor]) -> Any:
         """The model with these rows as its parameters, and their graph."""

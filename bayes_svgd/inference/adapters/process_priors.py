@@ -1,50 +1,65 @@
-"""GPyTorch's priors on constrained hyperparameters, as densities of the raw parameters behind them."""
+"""GPyTorch's priors and bounds on hyperparameters, as densities of the raw parameters behind them."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import constraints
+from torch.distributions import biject_to, constraints
+
+from bayes_svgd._core.supports import ends, support_of
 
 _FARTHEST = 1e12  # raw values within which a bound is looked for
 _BISECTIONS = 60
+_OPEN_ENDS = (-1e3, 1e9)  # raw values that stand for no bound, where other entries have one
+
+Box = tuple[Tensor, Tensor]
+"""The least and greatest value of each entry of a raw parameter."""
 
 
 class RegisteredPriors:
-    """The priors of one process.
+    """The priors of one process, which is a copy that may be changed.
 
     Attributes:
-        raw: by the name of each prior on something trainable, the raw parameter behind it.
-        constraints: of the raw parameters whose prior has narrower bounds than their hyperparameter.
+        raw: by the name of each prior that is on one trainable parameter entry by entry, that raw parameter.
+        constraints: of the raw parameters that a prior bounds, or a constraint that has no transform.
     """
 
     def __init__(self, process: Any) -> None:
+        boxes = {
+            name: _declared_box(process, name) for name, p in process.named_parameters() if p.requires_grad
+        }
+        for name, box in boxes.items():
+            if bounds := _as_constraint(box):  # the closures may be undefined where the particle is
+                process.get_parameter(name).data = biject_to(bounds)(torch.zeros_like(box[0]))
         self.raw = _raw_parameters(process)
-        self.constraints: dict[str, constraints.Constraint] = {}
         for name, layer, prior, value_of, _ in process.named_priors():
-            if name in self.raw:
-                raw = self.raw[name]
-                bounded = _raw_bounds(
-                    partial(_value_at, process, raw, layer, value_of), process.get_parameter(raw), prior
-                )
-                self.constraints |= {} if bounded is None else {raw: bounded}
+            if raw := self.raw.get(name):
+                boxes[raw] = _narrowed(boxes[raw], partial(_value_at, process, raw, layer, value_of), prior)
+        self.constraints = {raw: bounds for raw, box in boxes.items() if (bounds := _as_constraint(box))}
 
     def log_density(self, process: Any) -> Tensor | float:
+        """The terms of GPyTorch's marginal likelihood."""
         total: Tensor | float = 0.0
-        jacobians = {}  # one a raw parameter, however many priors it has
-        for name, layer, prior, value_of, _ in process.named_priors():
-            if name not in self.raw:
-                continue
+        for _, layer, prior, value_of, _ in process.named_priors():
             prior._validate_args = False  # it would refuse all particles for one
-            value, raw = value_of(layer), self.raw[name]
+            value = value_of(layer)
             total = total + prior.log_prob(value).sum()
-            held = _slot(process, raw)[raw.rpartition(".")[2]]
-            _, pull_back = torch.func.vjp(partial(_value_at, process, raw, layer, value_of), held)[:2]
-            jacobians[raw] = pull_back(torch.ones_like(held))[0].abs().log().sum()
-        return total + sum(jacobians.values())
+            if not (support := support_of(prior)).event_dim:
+                total = total + torch.where(support.check(prior.transform(value)).all(), 0.0, -math.inf)
+        return total
+
+    def log_jacobian(self, process: Any) -> Tensor | float:
+        jacobians = {}  # one a raw parameter, however many priors it has
+        for name, layer, _, value_of, _ in process.named_priors():
+            if raw := self.raw.get(name):
+                held = _slot(process, raw)[raw.rpartition(".")[2]]
+                _, pull_back = torch.func.vjp(partial(_value_at, process, raw, layer, value_of), held)[:2]
+                jacobians[raw] = pull_back(torch.ones_like(held))[0].abs().log().sum()
+        return sum(jacobians.values())
 
 
 def _slot(process: nn.Module, raw: str) -> Any:
@@ -63,47 +78,63 @@ def _value_at(
         slots[name] = held
 
 
+def _declared_box(process: nn.Module, raw: str) -> Box:
+    """A constraint without a transform, as BoTorch writes them, leaves its bounds to the optimizer."""
+    path, _, name = raw.rpartition(".")
+    constraint: Any = getattr(process.get_submodule(path), f"{name}_constraint", None)
+    is_kept = constraint is None or constraint.enforced
+    return ends(constraints.real if is_kept else constraint, torch.zeros_like(process.get_parameter(raw)))
+
+
 @torch.no_grad()
-def _raw_bounds(
-    value_at: Callable[[Tensor], Tensor], like: Tensor, prior: Any
-) -> constraints.Constraint | None:
-    """Where a hyperparameter, which rises with its raw parameter, crosses the ends of the prior's support."""
-    support = getattr(prior.support, "base_constraint", prior.support)
-    far = torch.full_like(like, _FARTHEST)
-    ends: list[Tensor | None] = []
-    for side in ("lower_bound", "upper_bound"):
-        bound = torch.as_tensor(getattr(support, side, math.nan)).to(like)
-        if not ((value_at(-far) < bound) & (bound < value_at(far))).all():
-            ends.append(None)
-            continue
-        low, high = -far.asinh(), far.asinh()
+def _narrowed(box: Box, value_at: Callable[[Tensor], Tensor], prior: Any) -> Box:
+    """Cut where what the prior scores, a monotone function of the raw parameter, leaves its support."""
+    lower, upper = box
+    reach = [end.clamp(-_FARTHEST, _FARTHEST) for end in box]
+    first, last = (prior.transform(value_at(end)) for end in reach)
+    rises = ~(last < first)
+    for is_least, bound in zip((True, False), ends(support_of(prior), torch.zeros_like(lower)), strict=True):
+        low, high = (end.asinh() for end in reach)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            below = value_at(middle.sinh()) < bound
-            low, high = middle.where(below, low), high.where(below, middle)
-        ends.append((high if side == "lower_bound" else low).sinh())
-    lower, upper = ends
-    if lower is None:
-        return None if upper is None else constraints.less_than(upper)
-    return constraints.greater_than(lower) if upper is None else constraints.interval(lower, upper)
+            is_before = (prior.transform(value_at(middle.sinh())) < bound) == rises
+            low, high = middle.where(is_before, low), high.where(is_before, middle)
+        crosses = (first.minimum(last) < bound) & (bound < first.maximum(last))
+        lower = high.sinh().where(crosses & (rises == is_least), lower)
+        upper = low.sinh().where(crosses & (rises != is_least), upper)
+    return lower, upper
+
+
+def _as_constraint(box: Box) -> constraints.Constraint | None:
+    lower, upper = (end.nan_to_num(0, _OPEN_ENDS[1], _OPEN_ENDS[0]) for end in box)
+    if box[0].isinf().all():
+        return None if box[1].isinf().all() else constraints.less_than(upper)
+    return constraints.greater_than(lower) if box[1].isinf().all() else constraints.interval(lower, upper)
 
 
 @torch.enable_grad()
 def _raw_parameters(process: Any) -> dict[str, str]:
-    """By the name of each registered prior on something trainable, the raw parameter behind it."""
     trainable = {name: raw for name, raw in process.named_parameters() if raw.requires_grad}
     found = {}
     for name, layer, _, value_of, _ in process.named_priors():
-        value = value_of(layer)
+        value = value_of(layer).flatten()
         if not value.requires_grad:
             continue
-        slopes = torch.autograd.grad(value.flatten()[-1], list(trainable.values()), allow_unused=True)
-        used = {raw: slope for raw, slope in zip(trainable, slopes, strict=True) if slope is not None}
-        if len(used) != 1 or any(s.numel() != value.numel() or s.count_nonzero() > 1 for s in used.values()):
-            raise ValueError(
-                f"The prior {name!r} is not on one raw parameter entry by entry (it involves {list(used)}), "
-                "so it has no density over them. Remove it, and give those parameters a prior in "
-                "ParticleModule(..., prior=)."
+        rows = torch.eye(len(value)).to(value)
+        slopes = torch.autograd.grad(
+            value, list(trainable.values()), rows, allow_unused=True, is_grads_batched=True
+        )
+        used = {
+            raw: s.reshape(len(value), -1) for raw, s in zip(trainable, slopes, strict=True) if s is not None
+        }
+        if len(used) == 1 and all(
+            s.shape == rows.shape and not (s * (1 - rows)).any() for s in used.values()
+        ):
+            (found[name],) = used
+        else:
+            warnings.warn(
+                f"The prior {name!r} is not on one raw parameter entry by entry, so it is no density of "
+                f"{list(used)}. It multiplies the prior that they have besides, which is by default N(0, 1).",
+                stacklevel=6,
             )
-        (found[name],) = used
     return found

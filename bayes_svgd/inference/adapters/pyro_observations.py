@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.adapters.pyro_density import Site, entry_densities, unwrap
+from bayes_svgd.inference.adapters.pyro_start import draw
 
 
 class Observations:
@@ -38,7 +39,7 @@ class Observations:
     def simulate(self, site: Site) -> Tensor:
         distribution = unwrap(site)[0]
         rows = self._shape[: len(self._shape) - len(distribution.event_shape)]
-        return self._select(distribution.expand(rows).sample())
+        return self._select(draw(distribution.expand(rows)))
 
     def _select(self, values: Tensor) -> Tensor:
         if self._kept is None:

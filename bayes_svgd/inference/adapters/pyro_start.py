@@ -1,15 +1,17 @@
-"""Seeded starting values for the latent sites of a Pyro model."""
+"""Starting values and prior draws for the latent sites of a Pyro model."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from pyro.distributions import ImproperUniform
 from torch import Tensor
 from torch.distributions import Distribution
 
 from bayes_svgd._core.supports import is_real, onto, support_of
-from bayes_svgd.inference.adapters.pyro_density import Site
+from bayes_svgd.inference.adapters.pyro_density import Site, unwrap
+from bayes_svgd.inference.adapters.pyro_trace import innermost, is_deterministic
 
 _PRIOR_DRAWS = 32
 _WIDEST_START = 2.0  # sd of a prior in the unconstrained space
@@ -43,9 +45,19 @@ def starting_value(site: Site) -> Tensor:
     return transform(centre + sd.where(~vague, 1) * torch.randn_like(centre))
 
 
+def can_be_drawn(site: Site) -> bool:
+    """Whether its distribution's draws have the density that the site adds to the model."""
+    if site["is_observed"]:
+        return is_deterministic(site)
+    distribution, mask, _ = unwrap(site)
+    is_whole = torch.as_tensor(mask is None or mask).all() and (torch.as_tensor(site["scale"]) == 1).all()
+    return bool(is_whole) and not isinstance(innermost(distribution), ImproperUniform)
+
+
 def draw(distribution: Distribution, *shape: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Singular sample")  # torch's Wishart says so of sound ones
+        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap, of a step in some samplers
         return distribution.sample(shape)
 
 

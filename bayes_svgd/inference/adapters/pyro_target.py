@@ -18,9 +18,16 @@ from bayes_svgd.inference.adapters.pyro_coordinates import Coordinates
 from bayes_svgd.inference.adapters.pyro_density import Site, log_density, parameter_checks
 from bayes_svgd.inference.adapters.pyro_discrete import Enumeration
 from bayes_svgd.inference.adapters.pyro_observations import Observations
-from bayes_svgd.inference.adapters.pyro_start import seeded, starting_value
+from bayes_svgd.inference.adapters.pyro_start import can_be_drawn, draw, seeded, starting_value
 from bayes_svgd.inference.adapters.pyro_supports import Supports
-from bayes_svgd.inference.adapters.pyro_trace import Sites, is_data, is_deterministic, is_discrete, run
+from bayes_svgd.inference.adapters.pyro_trace import (
+    Sites,
+    is_data,
+    is_deterministic,
+    is_discrete,
+    is_imputed,
+    run,
+)
 from bayes_svgd.inference.target import Named, Target
 
 _PARTICLES = 100
@@ -68,6 +75,11 @@ class PyroTarget(Target):
             or name in self._coordinates.derived
             or name in self._discrete
         )
+        self._unknowns = [
+            name
+            for name, site in sites.items()
+            if name in self.derived_names or not (site["is_observed"] or is_imputed(name, sites))
+        ]
         self._potential = Batched(self._one_potential)
 
     def __call__(self, particles: Mapping[str, Tensor]) -> Tensor:
@@ -105,6 +117,21 @@ class PyroTarget(Target):
 
     def predictive(self, draws: Mapping[str, Tensor]) -> Named:
         return self._read(draws, self._simulate, "different")
+
+    def log_prior(self, draws: Mapping[str, Tensor]) -> Named:
+        names = [name for name in self._unknowns if not self._sites[name]["is_observed"]]
+        return self._read(draws, lambda sites: {name: log_density(sites[name]) for name in names})
+
+    def prior(self, count: int) -> tuple[Named, Named]:
+        for name, site in self._sites.items():
+            if not (is_data(site) or is_imputed(name, self._sites) or can_be_drawn(site)):
+                raise NotImplementedError(f"The site {name!r} is a factor, or is masked, scaled or improper.")
+
+        def one(_: Named) -> tuple[Named, Named]:
+            sites = run(self._model, lambda site: draw(site["fn"]))
+            return {name: sites[name]["value"] for name in self._unknowns}, self._simulate(sites)
+
+        return self._each(one, {"row": torch.zeros(count)}, "different")
 
     def _simulate(self, sites: Sites) -> Named:
         return {name: rows.simulate(sites[name]) for name, rows in self._data.items()}
