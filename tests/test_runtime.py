@@ -130,7 +130,7 @@ def test_samplers_run_and_resume_on_a_device_without_float64(build):
         bs.train(bowl, opt := build([x]), steps=4)
         (resumed := build([x])).load_state_dict(opt.state_dict())
         bs.train(bowl, resumed, steps=4)
-        return resumed.transport()(start)[0] if getattr(resumed, "_tape", None) else x.detach()
+        return resumed.transport()(start)[0] if getattr(resumed, "_record", None) else x.detach()
 
     start = torch.randn(20, 2)
     with emulated() as device:

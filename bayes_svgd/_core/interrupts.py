@@ -29,7 +29,7 @@ def ctrl_c_held() -> Iterator[None]:
 
 
 @contextmanager
-def stop_requests() -> Iterator[list[int]]:
+def stop_requests(enabled: bool = True) -> Iterator[list[int]]:
     """Turn Ctrl-C or SIGTERM into an entry in the yielded list, so that the block can save and then stop.
 
     KeyboardInterrupt follows at the end of the block, or at once on a second signal. A signal for which the
@@ -44,7 +44,7 @@ def stop_requests() -> Iterator[list[int]]:
         if getattr(_this_thread, "is_interruptible", False):
             raise CutShort
 
-    with _handled_by(note, _with_default_handler(signal.SIGINT, signal.SIGTERM)):
+    with _handled_by(note, _with_default_handler(signal.SIGINT, signal.SIGTERM) if enabled else []):
         yield requests
     if requests:
         raise KeyboardInterrupt

@@ -5,6 +5,7 @@ import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 # Every released module that has moved, and whose contents a public object can refer to.
 _MOVES = {
@@ -28,8 +29,10 @@ _MOVES = {
     "models.perceptron.potential": "models.mlp.potential",
     "models.row_noise": "models.likelihoods.row_noise",
     "models.runner": "models.module.runner",
+    "optim.tape": "optim.record",
     "stein.fused.layout": "native.layout",
 }
+_RENAMED = {"bayes_svgd.optim.tape": {"Tape": "Record"}}
 _NEW_NAMES = {f"bayes_svgd.{old}": f"bayes_svgd.{new}" for old, new in _MOVES.items()}
 
 
@@ -44,6 +47,12 @@ class _OldNames(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         contents = vars(importlib.import_module(_NEW_NAMES[module.__name__]))
         vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})
+        vars(module).update({old: contents[new] for old, new in _RENAMED.get(module.__name__, {}).items()})
+
+
+def renamed(state: dict[str, Any], **new_names: str) -> dict[str, Any]:
+    """A pickled object's attributes, with each `old="new"` under its new name."""
+    return {new_names.get(name, name): value for name, value in state.items()}
 
 
 def answer_to_old_names() -> None:

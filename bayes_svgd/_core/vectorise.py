@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
+
+from bayes_svgd._core.torch_private import is_make_fx_active, tree_flatten, tree_map, tree_unflatten
 
 Randomness = Literal["error", "different"]
 
@@ -52,10 +53,7 @@ class Untraced:
 
 def is_recording() -> bool:
     """Whether torch.compile or make_fx is writing a graph, which cannot follow a branch on the data."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
+    return torch.compiler.is_compiling() or is_make_fx_active()
 
 
 @contextmanager

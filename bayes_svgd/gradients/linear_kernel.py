@@ -11,6 +11,7 @@ import numpy as np
 
 from bayes_svgd.native.compiling import compiled, inlined
 from bayes_svgd.native.layout import Array
+from bayes_svgd.native.logistic import sigmoid
 from bayes_svgd.native.matmul import multiply, transpose
 from bayes_svgd.native.simd import (
     exp_minus,
@@ -18,7 +19,6 @@ from bayes_svgd.native.simd import (
     lanes,
     load,
     load_first,
-    magnitude,
     matrix_at,
     muladd,
     prefetch,
@@ -131,8 +131,7 @@ def _differentiate_logistic(values: Array, row: int, target: float, next_target:
     sign = join(splat(values, 1 - 2 * target), splat(values, 1 - 2 * next_target))
     for k in range(0, slots, lanes(values)):
         output = join(load(values, row, k), load(values, row + 1, k))
-        decay = exp_minus(magnitude(output))
-        store_two_rows(values, row, k, where(output * sign < 0, decay, 1) * sign / (decay + 1))
+        store_two_rows(values, row, k, sign * sigmoid(sign * output))
 
 
 @compiled

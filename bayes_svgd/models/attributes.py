@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from bayes_svgd._core.torch_private import is_batched, tree_leaves, tree_map_only
 from bayes_svgd.models.closures import SCALARS
 
 Changes = dict[str, dict[str, Any]]
@@ -60,11 +60,7 @@ def is_only_written(path: str, name: str, changes: Changes, rerun: Rerun) -> boo
 
 def warn_if_a_loss_is_lost(name: str, value: Any, cause: str) -> None:
     """One number that depends on the weights is likely to be read back, and would be stale."""
-    if (
-        isinstance(value, Tensor)
-        and value.dim() == 0
-        and (value.requires_grad or torch._C._functorch.is_batchedtensor(value))
-    ):
+    if isinstance(value, Tensor) and value.dim() == 0 and (value.requires_grad or is_batched(value)):
         warnings.warn(
             f"forward sets self.{name}, but model.module keeps its old value, because {cause}. To use it as "
             "an auxiliary loss, return it from forward, or read it inside model.map(lambda net: ...).",

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
+from bayes_svgd._core.torch_private import is_batched, tree_map_only
 from bayes_svgd.models.calls import row_counts
 
 # From inputs and a choice among the m particles to outputs [chosen, rows, ...].
@@ -90,6 +90,6 @@ class _LargestTensor(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if isinstance(result, Tensor):
             self.any = max(self.any, result.numel())
-            if torch._C._functorch.is_batchedtensor(result):
+            if is_batched(result):
                 self.batched = max(self.batched, result.numel())
         return result

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+
+from bayes_svgd._core.torch_private import tree_leaves, uncompiled
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 Output = Callable[[Any], Any] | str | int | None
@@ -31,7 +32,7 @@ def ways_to_pass(module: nn.Module, inputs: Any) -> list[Arguments]:
     whole: Arguments = (inputs,), {}
     if not isinstance(inputs, Mapping):
         return [whole]
-    signature = inspect.signature(getattr(module, "_orig_mod", module).forward)
+    signature = inspect.signature(uncompiled(module).forward)
     keywords: Arguments = (), dict(inputs)
     if not _binds(signature, *whole):
         return [keywords]

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from bayes_svgd._core.torch_private import tree_leaves, tree_map_only
 from bayes_svgd._core.vectorise import is_recording
 from bayes_svgd.models.closed_form import is_traced
 

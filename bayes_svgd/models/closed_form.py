@@ -1,19 +1,34 @@
 """Handing autograd a gradient that is known in closed form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from bayes_svgd._core.torch_private import are_transforms_active
+
 Formula = Callable[..., Tensor]
 ValueAndGradients = Callable[[Sequence[Tensor]], tuple[Tensor, Sequence[Tensor]]]
+_wants_formulas = ContextVar("wants_formulas", default=False)
 
 
 def is_traced() -> bool:
     """Whether torch.compile or a torch.func transform is recording, which needs plain operations."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or are_transforms_active()
+
+
+@contextmanager
+def plain_formulas() -> Iterator[None]:
+    """In this block no closed form stands in for a formula, so that autograd is an independent check."""
+    token = _wants_formulas.set(True)
+    try:
+        yield
+    finally:
+        _wants_formulas.reset(token)
 
 
 def with_known_gradient(tensors: Sequence[Tensor], formula: Formula, shortcut: ValueAndGradients) -> Tensor:
@@ -25,6 +40,7 @@ def with_known_gradient(tensors: Sequence[Tensor], formula: Formula, shortcut: V
     device = tensors[0].device.type
     if (
         is_traced()
+        or _wants_formulas.get()
         or any(unpack_dual(tensor).tangent is not None for tensor in tensors)
         or tensors[0].dtype not in (torch.float32, torch.float64)
         or (torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device))

@@ -13,10 +13,12 @@ from torch.optim.optimizer import ParamsT
 from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
 from bayes_svgd._core.devices import has_float64
 from bayes_svgd._core.files import check_version
+from bayes_svgd._core.torch_private import is_zero_tensor
 from bayes_svgd.optim import checks
 from bayes_svgd.optim.batches import AllRows
 from bayes_svgd.optim.distributed import Shard, seed_of_first_rank
-from bayes_svgd.optim.lean import LeanOptimizer
+from bayes_svgd.optim.light_optimizer import LightOptimizer
+from bayes_svgd.optim.multi_step import MultiStep
 from bayes_svgd.stein.sources import RowNumbers, Sources
 
 STATE_VERSION = 2
@@ -28,7 +30,7 @@ Moving = list[tuple[Tensor, float]]
 """The tensors that have gradients, each with its group's lr."""
 
 
-class Sampler(LeanOptimizer):
+class Sampler(LightOptimizer):
     """Base of all samplers. Dimension 0 of every parameter indexes particles.
 
     It owns the step's frame, the source schedule, the output rule and saving. A subclass defines `_move`,
@@ -118,6 +120,11 @@ class Sampler(LeanOptimizer):
         """How many particles `batch` selects, which is what the coming step costs in gradients."""
         return len(self._local_source_rows())
 
+    @property
+    def max_sources(self) -> int:
+        """The most particles that `batch` selects in any step."""
+        return min(getattr(self._schedule, "size", self._num_rows), self._num_rows)
+
     def particles(self) -> list[Tensor]:
         """The output: detached copies, one per parameter; of this rank's rows when sharded.
 
@@ -136,6 +143,18 @@ class Sampler(LeanOptimizer):
     def gather(self) -> list[Tensor]:
         """`particles()` of all ranks of `process_group`, in rank order. Every rank must call it."""
         return [self._shard.gather(rows) if self._shard else rows for rows in self.particles()]
+
+    def prepare_run(self, steps: int) -> tuple[int, int]:
+        # For `train`: the seed of its minibatches, and how many of them have been served.
+        self._reserve(steps)
+        # Only ranks that share particles need the same batches. Others may be training alone.
+        seed = self._stream_seed("data") if self._shard else self._seed + 1
+        return seed, self._steps_taken
+
+    def multi_step(self, most: int) -> MultiStep | None:
+        # For `train`: up to `most` steps in one call, or None if the next one needs `step()`. With 0 it
+        # only loads its code.
+        return None
 
     def _take_step(self) -> None:
         moving, sources = self._collect()
@@ -180,12 +199,6 @@ class Sampler(LeanOptimizer):
             self._seed_needs_sync = False
         return int(np.random.SeedSequence([self._seed, *purpose.encode()]).generate_state(1)[0])
 
-    def _data_stream(self) -> tuple[int, int]:
-        """The seed of `train`'s minibatches, and how many of them have been served."""
-        # Only ranks that share particles need the same batches. Others may be training alone.
-        seed = self._stream_seed("data") if self._shard else self._seed + 1
-        return seed, self._steps_taken
-
     def _reserve(self, steps: int) -> None:
         """Raise now if so many more steps are bound to fail."""
 
@@ -212,7 +225,7 @@ class Sampler(LeanOptimizer):
                         )
                     if gradient.is_sparse:
                         gradient = gradient.to_dense()
-                    elif gradient._is_zerotensor():  # autograd's zeros without memory
+                    elif is_zero_tensor(gradient):
                         gradient = torch.zeros_like(tensor)
                     gradients.append(gradient)
                     positions.append(tensor)

@@ -33,7 +33,7 @@ class Shortcut:
     ) -> None:
         self._plan, self._settings, self._rule = plan, settings, rule
         self._tensors, self._states, self._dtype = list(tensors), list(states), tensors[0].dtype
-        self._kernel, self._bandwidth = kernel, kernel.bandwidth
+        self._kernel, self._kernel_attributes = kernel, dict(vars(kernel))
         self._records = [
             (
                 tensor,
@@ -57,8 +57,7 @@ class Shortcut:
         first_row: int,
     ) -> bool:
         """Move the particles and return True, or change nothing and return False."""
-        is_same_kernel = kernel is self._kernel and kernel.bandwidth is self._bandwidth
-        if not is_same_kernel or kernel.per_coordinate or not len(schedule.rows):
+        if kernel is not self._kernel or vars(kernel) != self._kernel_attributes or not len(schedule.rows):
             return False
         index, records = 0, self._records
         for group in groups:

@@ -3,16 +3,18 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from bayes_svgd._core.archive import check_format, load_archive, save_archive
+from bayes_svgd._core.moved import renamed
 from bayes_svgd._core.particles import check_particles
 from bayes_svgd.kernels import Kernel
-from bayes_svgd.optim.mover import Mover
+from bayes_svgd.optim.record import Record
 from bayes_svgd.optim.step_rules import STEP_RULES
-from bayes_svgd.optim.tape import Tape
+from bayes_svgd.optim.update import Updater
 from bayes_svgd.stein import fused
 from bayes_svgd.stein.sources import row_width
 
@@ -33,12 +35,12 @@ class Transport:
     """
 
     def __init__(
-        self, tape: Tape, kernel: Kernel, step_rule: str, backend: str, forms: Sequence[Tensor]
+        self, record: Record, kernel: Kernel, step_rule: str, backend: str, forms: Sequence[Tensor]
     ) -> None:
-        self._tape, self._kernel, self._step_rule, self._backend = tape, kernel, step_rule, backend
+        self._record, self._kernel, self._step_rule, self._backend = record, kernel, step_rule, backend
         self._forms = [form.new_empty(0, *form.shape[1:], device="cpu") for form in forms]
-        self.steps = len(tape)
-        self.nbytes = sum(tensor.nbytes for segment in tape.segments for tensor in segment.tensors)
+        self.steps = len(record)
+        self.nbytes = sum(tensor.nbytes for segment in record.segments for tensor in segment.tensors)
 
     def __call__(self, *starts: Tensor) -> list[Tensor]:
         """Take an `[m, ...]` tensor for each of the sampler's parameters, and return where the rows end.
@@ -58,13 +60,16 @@ class Transport:
                 self._replay(block)
         return ends
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed(state, _tape="_record"))
+
     def __repr__(self) -> str:
         shapes = [list(form.shape[1:]) for form in self._forms]
         return f"Transport({self.steps} steps on rows of shapes {shapes}, {self.nbytes / 1e6:.3g} MB)"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned file of tensors and plain values. A crash leaves the old file or the new one."""
-        content = {"tape": self._tape.state_dict(), "step_rule": self._step_rule, "forms": self._forms}
+        content = {"tape": self._record.state_dict(), "step_rule": self._step_rule, "forms": self._forms}
         content |= {"backend": self._backend, "kernel": kernel_identity(self._kernel)}
         save_archive(Path(path), {"format": FORMAT, "version": VERSION, **content})
 
@@ -78,8 +83,8 @@ class Transport:
             kernel = next((k for k in built_in if kernel_identity(k) == content["kernel"]), None)
         if kernel is None or kernel_identity(kernel) != content["kernel"]:
             raise ValueError(f"{path} was recorded with the kernel {content['kernel']}. Pass one as kernel=.")
-        tape = Tape.from_state_dict(content["tape"])
-        return cls(tape, kernel, content["step_rule"], content["backend"], content["forms"])
+        record = Record.from_state_dict(content["tape"])
+        return cls(record, kernel, content["step_rule"], content["backend"], content["forms"])
 
     def _check(self, starts: Sequence[Tensor]) -> None:
         check_particles({str(place): start for place, start in enumerate(starts)}, "starts")
@@ -93,12 +98,12 @@ class Transport:
     def _replay(self, block: Sequence[Tensor]) -> None:
         rule = STEP_RULES[self._step_rule]
         states = [rule.new_state(tensor) for tensor in block]
-        most_sources = max((segment.weights.shape[1] for segment in self._tape.segments), default=0)
-        mover = Mover("torch" if self._backend == "torch" else "auto", len(block[0]), most_sources)
-        for segment in self._tape.segments:
+        most_sources = max((segment.weights.shape[1] for segment in self._record.segments), default=0)
+        updater = Updater("torch" if self._backend == "torch" else "auto", len(block[0]), most_sources)
+        for segment in self._record.segments:
             tensors, own_states = [block[i] for i in segment.moving], [states[i] for i in segment.moving]
             for sources, rates, h in segment.steps(block[0].device):
-                mover.move(
+                updater.move(
                     list(zip(tensors, rates, strict=True)), own_states, sources, self._kernel, rule, h=h
                 )
 

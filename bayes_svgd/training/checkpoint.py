@@ -4,7 +4,7 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -65,7 +65,7 @@ class Checkpoint:
             if is_stopping:
                 raise KeyboardInterrupt
 
-        with stop_requests() if is_alone else nullcontext([]) as requests:
+        with stop_requests(enabled=is_alone) as requests:
             yield state, Callback(save_if_due, period, often=True, only_reads=True)
 
     def save(self, parts: Mapping[str, Stateful], state: TrainState) -> None:

@@ -10,8 +10,9 @@ from torch.utils.data import Dataset, IterableDataset, TensorDataset
 
 from bayes_svgd._core.arguments import check_count, seed_or_draw
 from bayes_svgd._core.potentials import as_potential
-from bayes_svgd.gradients.objective import OnRows, is_model
+from bayes_svgd.gradients.autograd import OnRows, is_model
 from bayes_svgd.optim.base import Sampler
+from bayes_svgd.training.batch_stream import BatchStream
 from bayes_svgd.training.loader import BatchLoader
 from bayes_svgd.training.loop import Callback, run_loop
 from bayes_svgd.training.stepper import TrainState
@@ -57,9 +58,8 @@ def train(
     """
     _check_parts(target, opt, scheduler, callback)
     steps = check_count("steps", steps, minimum=0)
-    batches = _batches(data, batch_size, opt, is_model(target))
-    if isinstance(opt, Sampler):
-        opt._reserve(steps)
+    seed, served = opt.prepare_run(steps) if isinstance(opt, Sampler) else (None, 0)
+    batches = _batches(data, batch_size, seed, served, is_model(target))
     is_stopped = False
 
     def report(state: TrainState) -> None:
@@ -84,7 +84,7 @@ def train(
         )
 
 
-def _check_parts(target: Any, opt: Any, scheduler: Any, callback: Any) -> None:
+def _check_parts(target: Any, opt: object, scheduler: object, callback: object) -> None:
     if not isinstance(opt, torch.optim.Optimizer):
         raise TypeError(f"Call train(target, opt, data, steps=...), but opt is a {type(opt).__name__}.")
     tensors = [tensor for group in opt.param_groups for tensor in group["params"]]
@@ -106,10 +106,13 @@ def _check_parts(target: Any, opt: Any, scheduler: Any, callback: Any) -> None:
         raise TypeError(f"callback must be a function of one argument, got {callback!r}.")
 
 
-def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) -> Iterable[Any] | None:
-    if isinstance(data, TensorDataset | Tensor):
+def _batches(
+    data: Any, batch_size: int | None, seed: int | None, served: int, is_for_model: bool
+) -> BatchStream:
+    """The stream goes on after the `served` batches of earlier calls, if it can."""
+    # A subclass with a `__getitem__` of its own is more than its tensors.
+    if isinstance(data, Tensor) or getattr(type(data), "__getitem__", None) is TensorDataset.__getitem__:
         data = tuple(data.tensors) if isinstance(data, TensorDataset) else (data,)
-    seed, served = opt._data_stream() if isinstance(opt, Sampler) else (None, 0)
     # A model takes no batch of one tensor, so for it a list with the targets second is the data set too.
     is_whole = isinstance(data, (tuple, list) if is_for_model else tuple) and len(data) > 0
     if is_whole and hasattr(last := data[:2][-1] if is_for_model else data[-1], "shape"):
@@ -118,11 +121,11 @@ def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) ->
         if batch_size is None and not all(
             isinstance(t, Tensor) and t.shape[:1] == last.shape[:1] != () for t in data
         ):
-            return [tuple(data)]
+            return BatchStream([tuple(data)])
         columns = [dict(part) if isinstance(part, Mapping) else part for part in data]
         loader = BatchLoader(columns, batch_size, seed_or_draw(seed) if batch_size else 0)
         loader.skip(served)
-        return loader
+        return BatchStream(loader)
     if batch_size is not None:
         raise ValueError(
             "batch_size cuts up a tuple of tensors, such as data=(inputs, targets). A loader has its own."
@@ -137,6 +140,4 @@ def _batches(data: Any, batch_size: int | None, opt: Any, is_for_model: bool) ->
             "data must be a tuple of tensors, such as (inputs, targets), or give batches, as a DataLoader "
             f"does; got {type(data).__name__}."
         )
-    if isinstance(data, list | tuple) and data:
-        return [*data[served % len(data) :], *data[: served % len(data)]]
-    return data
+    return BatchStream(data, served % len(data) if isinstance(data, list | tuple) and data else 0)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from bayes_svgd._core.arguments import check_count
 from bayes_svgd._core.files import check_version
+from bayes_svgd._core.torch_private import tree_flatten, tree_unflatten, write_count
 
 STATE_VERSION = 1
 _BLOCK_ELEMENTS = 1 << 18  # rows are gathered a cache-sized block at a time, then sliced
@@ -70,7 +70,7 @@ class BatchLoader:
         return self
 
     def __next__(self) -> tuple[Any, ...]:
-        versions = [column.is_inference() or column._version for column in self._columns]
+        versions = list(map(write_count, self._columns))
         if not self._ready or versions != self._versions:
             self._ready, self._versions = self._gather_block()[::-1], versions
         self._served += 1

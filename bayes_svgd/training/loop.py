@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 
+from bayes_svgd.gradients.autograd import Target
 from bayes_svgd.gradients.objective import Objective
-from bayes_svgd.training.stepper import LONGEST_STRIDE, Stepper, TrainState
+from bayes_svgd.training.batch_stream import BatchStream
+from bayes_svgd.training.stepper import MOST_STEPS_AT_ONCE, Stepper, TrainState
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Callback:
     `when` is a period (the action then also follows the last step), or the steps after which to call;
     step 0 stands for the start. With `often` it is also called at every pause: after each step or, where
     many run in one call, some twenty times a second. `only_reads` promises that it changes nothing that a
-    step depends on, which spares the loop a fresh look at the model.
+    step depends on, which spares the loop from choosing its gradient again.
     """
 
     action: Callable[[TrainState], object]
@@ -42,9 +44,9 @@ class Callback:
 
 
 def run_loop(
-    target: Any,
+    target: Target,
     optimizer: torch.optim.Optimizer,
-    batches: Iterable[Any] | None,
+    batches: Iterable[Any] | BatchStream | None,
     steps: int,
     *,
     callbacks: Sequence[Callback] = (),
@@ -58,7 +60,8 @@ def run_loop(
     """Step `optimizer` until `state.step` reaches `steps`.
 
     Args:
-        target: as `Objective` takes it. The rows are `optimizer.batch`, or None for an ordinary optimizer.
+        target: a model, or a function called as `target(*batch, particles=rows)`. The rows
+            are `optimizer.batch`, or None for an ordinary optimizer.
         batches: started again whenever it runs out. None for a potential that needs no data.
         scheduler: stepped after every step.
         state: an earlier state to go on from; it is updated in place.
@@ -69,8 +72,8 @@ def run_loop(
     from tqdm.auto import tqdm
 
     reached = TrainState() if state is None else state
-    objective = Objective(target, optimizer, compile)
-    stepper, pause_at = Stepper(objective, optimizer, batches, scheduler), 0
+    stream = batches if isinstance(batches, BatchStream) else BatchStream(batches)
+    stepper, pause_at = Stepper(Objective(target, optimizer, compile), optimizer, stream, scheduler), 0
 
     def is_finished() -> bool:
         return reached.step >= steps or until()
@@ -80,8 +83,8 @@ def run_loop(
         due = [callback for callback in callbacks if callback.is_due(reached.step, is_last)]
         for callback in due:
             callback.action(reached)
-        if not all(callback.only_reads for callback in due) or objective.is_compiled:
-            objective.look_around()
+        if not all(callback.only_reads for callback in due):
+            stepper.revalidate()
 
     if reached.step == 0:
         run_callbacks()
@@ -89,7 +92,7 @@ def run_loop(
     with tqdm(total=steps, initial=reached.step, disable=hidden, unit="step") as bar:
         while not is_finished():
             if pause_at <= reached.step:
-                most = min(LONGEST_STRIDE, steps - reached.step)
+                most = min(MOST_STEPS_AT_ONCE, steps - reached.step)
                 pause_at = reached.step + min(
                     [most, *(c.steps_until_due(reached.step, most) for c in callbacks)]
                 )

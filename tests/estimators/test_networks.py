@@ -110,6 +110,7 @@ def test_a_run_is_longer_where_its_steps_are_cheap(rows, is_compiled, steps):
 @SHORT
 def test_a_large_problem_starts_on_small_batches(monkeypatch):
     backward, sizes = Objective.backward, []
+    monkeypatch.setattr(Objective, "feed", lambda *_: None)
     monkeypatch.setattr(Objective, "backward", lambda self, b: sizes.append(len(b[0])) or backward(self, b))
     bs.SVGDRegressor(50, max_iter=30, random_state=0).fit(*fan(16_000))
     assert sizes == [256] * 20 + [8000] * 10
@@ -124,6 +125,7 @@ def test_a_noise_per_row_is_shared_until_the_last_300_steps_of_svgd(monkeypatch)
         is_shared.append(bool((noise == noise[:, :1]).all()))
         return backward(self, batch)
 
+    monkeypatch.setattr(Objective, "feed", lambda *_: None)
     monkeypatch.setattr(Objective, "backward", watched)
     bs.SVGDRegressor(50, noise_per_row=True, max_iter=480, batch_size=64).fit(*fan(16_000))
     assert is_shared == [True] * 20 + [False] * 460
@@ -142,6 +144,7 @@ def test_a_fit_stopped_in_every_stage_ends_as_the_unbroken_one(tmp_path, monkeyp
             signal.raise_signal(signal.SIGTERM)
         return backward(*arguments, **keywords)
 
+    monkeypatch.setattr(Objective, "feed", lambda *_: None)
     monkeypatch.setattr(Objective, "backward", watched)
     for _ in range(5):
         with pytest.raises(KeyboardInterrupt):

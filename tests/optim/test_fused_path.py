@@ -113,9 +113,10 @@ def test_the_native_gradient_is_right_with_two_numbers_to_a_vector():
         from bayes_svgd.gradients.linear import LinearGradient
         model = bs.BayesianSoftmaxRegression(4, 3, 5, 120).double()
         batch = torch.randn(120, 4).double(), torch.randint(3, (120,))
-        (found,) = LinearGradient(model, 5)([model.theta.detach()], batch)
+        native = LinearGradient(model)
+        assert native.applies_to([model.theta]) and native.backward(None, batch)
         (expected,) = torch.autograd.grad(model.potential(*batch).sum(), model.theta)
-        print((found - expected).abs().max().item())
+        print((model.theta.grad - expected).abs().max().item())
         """,
         NUMBA_CPU_NAME="generic",
     )

@@ -160,7 +160,12 @@ def test_a_warm_up_that_starts_again_is_reported():
 def fused_steps(monkeypatch):
     """Whether each step that was offered to the compiled kernel was taken."""
     seen, take = [], FusedStep.take
-    monkeypatch.setattr(FusedStep, "take", lambda self: (seen.append(take(self)), seen[-1])[1])
+
+    def noted(*arguments):
+        seen.append((motion := take(*arguments)) is not None)
+        return motion
+
+    monkeypatch.setattr(FusedStep, "take", noted)
     return seen
 
 

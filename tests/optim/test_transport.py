@@ -10,7 +10,7 @@ import reference
 import torch
 
 import bayes_svgd as bs
-from bayes_svgd.optim import tape
+from bayes_svgd.optim import record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -53,7 +53,7 @@ def started(sampler="gb", dtype=torch.float32, **options):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("options", OPTIONS)
 def test_it_takes_the_runs_own_start_to_its_particles(sampler, options, tmp_path, monkeypatch):
-    monkeypatch.setattr(tape, "SEGMENT_STEPS", 4)
+    monkeypatch.setattr(record, "SEGMENT_STEPS", 4)
     starts, opt = started(sampler, **OPTIONS[options])
     bs.train(potential, opt, steps=10, scheduler=torch.optim.lr_scheduler.StepLR(opt, 3, 0.5))
     opt.transport().save(tmp_path / "map")
@@ -68,7 +68,7 @@ def test_it_takes_the_runs_own_start_to_its_particles(sampler, options, tmp_path
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
 def test_native_strides_record_the_same(sampler, monkeypatch):
-    monkeypatch.setattr(tape, "SEGMENT_STEPS", 4)
+    monkeypatch.setattr(record, "SEGMENT_STEPS", 4)
     inputs, model = torch.randn(20, 3), bs.BayesianLinearRegression(3, 26, 20)
     starts = [tensor.detach().clone() for tensor in model.parameters()]
     opt = SAMPLERS[sampler](model.parameters(), record=True, **OPTIONS["adam, annealed"])
@@ -122,8 +122,8 @@ def test_tensors_that_sit_steps_out_and_refused_steps(dtype):
 
 
 def test_a_record_that_cannot_fit_is_refused_with_nothing_lost(monkeypatch):
-    monkeypatch.setattr(tape, "_memory", lambda device: 20_000)
-    monkeypatch.setattr(tape, "SEGMENT_STEPS", 4)
+    monkeypatch.setattr(record, "_memory", lambda device: 20_000)
+    monkeypatch.setattr(record, "SEGMENT_STEPS", 4)
     with pytest.raises(MemoryError, match="Recording 1,000 more steps"):
         bs.VPSVGD([torch.randn(2001, 5)], batch_size=2, num_steps=1000, record=True)
     starts, opt = started()

@@ -227,9 +227,9 @@ def test_a_scheduler_of_ones_own_may_set_a_number_that_the_potential_reads(graph
 
 
 def test_checks_grow_rare_in_a_run_without_callbacks(graph_calls, monkeypatch):
-    checks, agree = [], function._agree
-    monkeypatch.setattr(function, "_agree", lambda *outputs: checks.append(1) or agree(*outputs))
-    monkeypatch.setattr("bayes_svgd.training.stepper.STRIDE_SECONDS", 1e6)
+    checks, agree = [], function.agree
+    monkeypatch.setattr(function, "agree", lambda *outputs: checks.append(1) or agree(*outputs))
+    monkeypatch.setattr("bayes_svgd.training.stepper.SECONDS_AT_ONCE", 1e6)
     bs.train(bowl, bs.SVGD([torch.randn(9, 2, requires_grad=True)]), steps=1000, compile=True)
     assert len(graph_calls) == 1000
     assert 5 <= len(checks) <= 15

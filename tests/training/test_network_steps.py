@@ -10,7 +10,7 @@ from torch import nn
 
 import bayes_svgd as bs
 from bayes_svgd.models.mlp import passes
-from bayes_svgd.optim.noisy import stride
+from bayes_svgd.optim.noisy.fused_momentum import MomentumSteps
 
 OPTIMIZERS = {
     "momentum": lambda tensors: bs.NoisySVGD(tensors, momentum=0.9, noise=math.inf, warm_up=10, seed=0),
@@ -33,10 +33,12 @@ def by_hand(model, optimizer, data, steps):
 
 
 @pytest.fixture
-def strides(monkeypatch):
-    """The length that each one was allowed."""
-    seen, run = [], stride.stride
-    monkeypatch.setattr(stride, "stride", lambda *parts: (seen.append(parts[-1]), run(*parts))[1])
+def at_once(monkeypatch):
+    """The steps that each call of many took."""
+    seen, run = [], MomentumSteps.run
+    monkeypatch.setattr(
+        MomentumSteps, "run", lambda steps, *rest: (run(steps, *rest), seen.append(steps.taken))
+    )
     return seen
 
 
@@ -46,19 +48,21 @@ def test_it_is_the_hand_written_loop_whatever_the_order_of_the_tensors(name, mon
     twin = copy.deepcopy(model)
     twin._run.vectorize = True
     by_hand(twin, OPTIMIZERS[name](list(twin.parameters())[::-1]), data, 25)
-    monkeypatch.delattr(torch.Tensor, "backward")
+    calls, backward = [], torch.Tensor.backward
+    monkeypatch.setattr(torch.Tensor, "backward", lambda total: calls.append(backward(total)))
     state = bs.train(model, OPTIMIZERS[name](list(model.parameters())[::-1]), data, steps=25)
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
+    assert len(calls) == 1, "only the check at the start"
     assert state.gradient_evaluations == 25 * (2 if name == "gb" else 4)
 
 
-def test_strides_change_no_bit_of_the_particles_or_their_gradients(strides):
+def test_many_steps_change_no_bit_of_the_particles_or_their_gradients(at_once):
     model, data = problem()
     twin = copy.deepcopy(model)
     bs.train(twin, OPTIMIZERS["momentum"](twin.parameters()), data, steps=230, callback=lambda _: None)
-    assert not strides
+    assert not at_once
     bs.train(model, OPTIMIZERS["momentum"](model.parameters()), data, steps=230)
-    assert max(strides) > 1
+    assert max(at_once) > 1
     found, expected = ([(x, x.grad) for x in each.parameters()] for each in (model, twin))
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
@@ -87,7 +91,7 @@ def test_what_a_callback_alters_counts_from_the_next_step(alter):
     torch.testing.assert_close(model.state_dict(), twin.state_dict())
 
 
-def test_a_run_that_ctrl_c_ends_within_a_stride_goes_on_as_the_unbroken_one(monkeypatch):
+def test_a_run_that_ctrl_c_ends_amid_many_steps_goes_on_as_the_unbroken_one(monkeypatch):
     model, data = problem()
     twin = copy.deepcopy(model)
     bs.train(twin, OPTIMIZERS["momentum"](twin.parameters()), data, steps=3000)
@@ -105,7 +109,7 @@ def test_a_run_that_ctrl_c_ends_within_a_stride_goes_on_as_the_unbroken_one(monk
     torch.testing.assert_close(model.state_dict(), twin.state_dict(), rtol=0, atol=0)
 
 
-def test_a_missing_target_in_a_stride_is_named_and_moves_nothing():
+def test_a_missing_target_amid_many_steps_is_named_and_moves_nothing():
     model, data = problem()
     sampler = OPTIMIZERS["momentum"](model.parameters())
     bs.train(model, sampler, data, steps=5)

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import bayes_svgd as bs
 from bayes_svgd.gradients.linear import LinearGradient
-from bayes_svgd.optim.stride import Stride
+from bayes_svgd.optim.fused_steps import FusedSteps
 from bayes_svgd.training.loader import BatchLoader
 
 MODELS = {
@@ -63,15 +63,16 @@ def result(opt):
 
 
 @pytest.fixture
-def strided(monkeypatch):
+def at_once(monkeypatch):
     """The steps that each native call took."""
-    taken, run = [], Stride.run
+    monkeypatch.setattr("bayes_svgd.training.stepper.SECONDS_AT_ONCE", 1e6)
+    taken, run = [], FusedSteps.run
 
-    def counted(*arguments):
-        taken.append((outcome := run(*arguments))[0])
-        return outcome
+    def counted(steps, *arguments):
+        run(steps, *arguments)
+        taken.append(steps.taken)
 
-    monkeypatch.setattr(Stride, "run", counted)
+    monkeypatch.setattr(FusedSteps, "run", counted)
     return taken
 
 
@@ -81,7 +82,9 @@ def strided(monkeypatch):
 def test_the_native_gradient_is_autograds(name, dtype, d, n, rows):
     model, (inputs, targets) = problem(name, d, n, 2 * rows, dtype)
     batch, tensors = (4 * inputs[::2], targets[::2]), list(model.parameters())
-    found = LinearGradient(model, n + 3)([tensor.detach() for tensor in tensors], batch)
+    native = LinearGradient(model)
+    assert native.applies_to(tensors) and native.backward(None, batch)
+    found = [tensor.grad for tensor in tensors]
     # Inputs that require a gradient take the plain formula, and not the closed form.
     expected = torch.autograd.grad(model.potential(batch[0].requires_grad_(), batch[1]).sum(), tensors)
     for ours, theirs in zip(found, expected, strict=True):
@@ -96,7 +99,7 @@ def test_the_native_gradient_is_autograds(name, dtype, d, n, rows):
 )
 @pytest.mark.parametrize("form", ["tensors", "list"])
 def test_it_gives_the_particles_of_the_hand_written_loop(
-    sampler, name, scheduler, form, strided, monkeypatch
+    sampler, name, scheduler, form, at_once, monkeypatch
 ):
     model, data = problem(name)
     twin = copy.deepcopy(model)
@@ -109,7 +112,7 @@ def test_it_gives_the_particles_of_the_hand_written_loop(
     by_hand(twin, theirs, batches, 40, SCHEDULERS[scheduler](theirs))
     torch.testing.assert_close(result(opt), result(theirs), rtol=1e-7, atol=1e-9)
     assert (state.step, opt.param_groups[0]["lr"]) == (40, theirs.param_groups[0]["lr"])
-    assert (sum(strided) >= 38) == (sampler not in ("torch path", "noisy", "adam"))
+    assert (sum(at_once) >= 35) == (sampler not in ("torch path", "noisy", "adam"))
 
 
 @pytest.mark.parametrize("sampler", list(SAMPLERS)[:-1])
@@ -177,12 +180,12 @@ def test_a_bad_batch_stops_the_run_exactly_where_the_plain_loop_stops(scheduler,
     torch.testing.assert_close(opt.particles(), theirs.particles())
 
 
-def test_ctrl_c_leaves_a_state_from_which_the_run_goes_on(strided):
+def test_ctrl_c_leaves_a_state_from_which_the_run_goes_on():
     model, data = problem()
     twin = copy.deepcopy(model)
 
     def interrupting(step):
-        if step == 12 and not strided[3:]:
+        if step == 12:
             os.kill(os.getpid(), signal.SIGINT)
         return 1.0
 

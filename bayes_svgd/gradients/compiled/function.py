@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
-from bayes_svgd.gradients.compiled.surroundings import fingerprint
+from bayes_svgd._core.torch_private import tree_flatten, tree_unflatten
+from bayes_svgd.gradients.base import agree
+from bayes_svgd.gradients.compiled.surroundings import fingerprint, random_streams
 
 Outputs = Sequence[Any]
 """Tensors with one row a particle, or None."""
@@ -79,6 +80,7 @@ class CompiledFunction:
         self._counts: Counter[str] = Counter()
 
     def reaches(self, objects: Sequence[object]) -> bool:
+        """Whether the traced function can read any of these."""
         return not self._reached.isdisjoint(map(id, objects))
 
     def revalidate(self) -> None:
@@ -89,7 +91,7 @@ class CompiledFunction:
             self._variants.clear()
             self._count("changes", 50, "reads Python values that keep changing; hold them in tensors instead")
 
-    def quickly(self, arguments: Sequence[Any]) -> Outputs | None:
+    def if_ready(self, arguments: Sequence[Any]) -> Outputs | None:
         """The result, if that takes no tracing, no comparing and no eager call."""
         key, tensors = _describe(arguments)
         variant = self._variants.get(key)
@@ -102,21 +104,21 @@ class CompiledFunction:
     def __call__(self, *arguments: Any) -> Outputs:
         if not self.is_active:
             return self._function(*arguments)
-        if (outputs := self.quickly(arguments)) is not None:
+        if (outputs := self.if_ready(arguments)) is not None:
             return outputs
         key, tensors = _describe(arguments)
         if key in self._variants:
             return self._compare(self._variants[key], tensors, self._function(*arguments))
-        before = fingerprint(self._watched, with_contents=True)
+        before = random_streams(), fingerprint(self._watched, with_writes=True)
         eager = self._function(*arguments)
-        after = fingerprint(self._watched, with_contents=True)
+        after = random_streams(), fingerprint(self._watched, with_writes=True)
         if before != after:
-            # Once may be a cache being filled. The first four marks are the random streams.
+            # Once may be a cache being filled.
             self._counts["effects"] += 1
-            if before[:4] != after[:4]:
-                self._give_up("draws random numbers")
+            if before[0] != after[0]:
+                self.give_up("draws random numbers")
             elif self._counts["effects"] > 2:
-                self._give_up("changes something outside itself at each call, such as a counter or a buffer")
+                self.give_up("changes something outside itself at each call, such as a counter or a buffer")
             return eager
         self._counts["effects"] = 0
         started = time.perf_counter()
@@ -156,7 +158,7 @@ class CompiledFunction:
                 _runners[graph] = tracing.optimise(trace.graph, inputs)
         except Exception as error:  # no compiler, an operation without a rule, a private name that has moved
             kind, said = type(error).__name__, textwrap.shorten(str(error), 200, placeholder=" ...")
-            self._give_up(said if kind == "UntraceableError" else f"could not be compiled ({kind}: {said})")
+            self.give_up(said if kind == "UntraceableError" else f"could not be compiled ({kind}: {said})")
             return None
         self._fingerprint = fingerprint(self._watched, reached=self._reached)
         self._variants[key] = _Variant(_runners[graph], trace.captured, trace.present, trace.is_guarded)
@@ -167,12 +169,10 @@ class CompiledFunction:
         outputs = variant(tensors)
         if outputs is None:
             self._count("branches", 2, "branches on values, or turns them into Python numbers")
-        elif not all(map(_agree, outputs, eager)):
+        elif not all(map(agree, outputs, eager)):
             unchecked = variant.calls - variant.checked
             late = f"; up to {unchecked} earlier calls may be off too" if unchecked else ""
-            self._give_up(
-                f"gave other results when compiled, as it may if it reads the clock or a file{late}"
-            )
+            self.give_up(f"gave other results when compiled, as it may if it reads the clock or a file{late}")
         else:
             variant.checked = variant.calls = variant.calls + 1
             variant.next_check = variant.calls + min(variant.calls - 1, LONGEST_UNCHECKED)
@@ -183,9 +183,10 @@ class CompiledFunction:
         self._counts[event] += 1
         calls = self._counts["calls"] + sum(variant.calls for variant in self._variants.values())
         if self._counts[event] > PATIENCE + calls / least_calls_for_each:
-            self._give_up(cause)
+            self.give_up(cause)
 
-    def _give_up(self, cause: str) -> None:
+    def give_up(self, cause: str) -> None:
+        """`cause` completes "the potential ..."."""
         self.is_active = False
         self._variants.clear()
         warnings.warn(f"compile=True: the potential {cause}. It runs eagerly from here on.", stacklevel=2)
@@ -208,16 +209,3 @@ def _describe(arguments: Sequence[Any]) -> tuple[object, list[Tensor]]:
             key.append((str(structure), inner_key))
             tensors += inner
     return tuple(key), tensors
-
-
-def _agree(compiled: Tensor | None, eager: Tensor | None) -> bool:
-    """To well above rounding, in three rows of four: a few may lie where the potential is chaotic."""
-    if compiled is None or eager is None:
-        return compiled is eager
-    if compiled.shape != eager.shape or compiled.dtype != eager.dtype or not eager.numel():
-        return compiled.shape == eager.shape and compiled.dtype == eager.dtype
-    ours, theirs = (tensor.detach().reshape(len(tensor), -1) for tensor in (compiled, eager))
-    sizes = theirs.abs().amax(1)
-    allowed = 10 * torch.finfo(eager.dtype).eps ** 0.5 * (sizes + sizes.nanmedian()) + 1e-30
-    is_off = ~((ours - theirs).abs().amax(1) <= allowed) & sizes.isfinite()
-    return 4 * int(is_off.sum()) <= len(is_off)

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.torch_private import write_count
 from bayes_svgd._core.vectorise import Untraced
 
 MOST_OBJECTS, MOST_ITEMS, MOST_ARRAY_ELEMENTS = 20_000, 500, 1 << 18
@@ -23,24 +24,38 @@ _PLAIN = (int, float, complex, str, bytes, type(None), np.generic, torch.dtype, 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(root: object, with_contents: bool = False, reached: set[int] | None = None) -> list[object]:
-    """Equal lists mean that nothing changed. A trace reads tensors afresh, so only their identity counts.
+def random_streams() -> list[int]:
+    """The state of Python's, NumPy's and torch's global generators."""
+    legacy: Any = np.random.get_state()
+    return [
+        hash(random.getstate()),
+        legacy[2],
+        _checksum(legacy[1]),
+        _checksum(torch.get_rng_state().numpy()),
+    ]
 
-    `with_contents` adds writes to tensors and the global random streams, to see a function's own effects.
-    `reached` receives the ids of all objects met.
+
+def fingerprint(
+    root: object,
+    *,
+    with_writes: bool = False,
+    skipped: Iterable[object] = (),
+    most: int = MOST_OBJECTS,
+    reached: set[int] | None = None,
+) -> list[object]:
+    """A breadth-first walk from `root`. Equal lists mean that nothing changed.
+
+    Args:
+        with_writes: count changes to a tensor's values too. A trace reads those afresh.
+        skipped: objects that the walk does not enter.
+        most: how many objects it visits.
+        reached: receives the ids of all that it met.
     """
     marks: list[object] = []
-    if with_contents:
-        legacy: Any = np.random.get_state()
-        marks += [
-            hash(random.getstate()),
-            legacy[2],
-            _checksum(legacy[1]),
-            _checksum(torch.get_rng_state().numpy()),
-        ]
     waiting = deque([root])
-    seen: dict[int, tuple[int, object]] = {}  # holding the object keeps its id from being reused
-    while waiting and len(marks) < MOST_OBJECTS:
+    # Holding each object keeps its id from being reused.
+    seen: dict[int, tuple[int, object]] = {id(value): (-1, value) for value in skipped}
+    while waiting and len(marks) < most:
         value = waiting.popleft()
         if isinstance(value, _PLAIN):
             marks.append(value if value == value else "nan")
@@ -50,7 +65,7 @@ def fingerprint(root: object, with_contents: bool = False, reached: set[int] | N
             marks.append(seen[id(value)][0])
         elif isinstance(value, Tensor):
             seen[id(value)] = len(marks), value
-            marks.append(_tensor_mark(value, with_contents))
+            marks.append(_tensor_mark(value, with_writes))
         else:
             seen[id(value)] = len(marks), value
             mark, parts = _look_into(value)
@@ -61,9 +76,9 @@ def fingerprint(root: object, with_contents: bool = False, reached: set[int] | N
     return marks
 
 
-def _tensor_mark(tensor: Tensor, with_contents: bool) -> object:
+def _tensor_mark(tensor: Tensor, with_writes: bool) -> object:
     memory = (tensor.data_ptr(), tensor.stride()) if tensor.layout is torch.strided else id(tensor)
-    writes = with_contents and not tensor.is_inference() and tensor._version
+    writes = with_writes and write_count(tensor)
     return memory, tensor.shape, tensor.dtype, tensor.requires_grad, writes
 
 

@@ -1,4 +1,4 @@
-"""Tracing a function into a graph, and compiling that with Inductor. All private names of torch are here.
+"""Tracing a function into a graph, and compiling that with Inductor. It uses private names of both.
 
 Whatever this module raises, on import too, only makes the function run eagerly.
 """

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd._core.vectorise import is_recording
 from bayes_svgd.models.checks import check_labels, check_shape, holds
 from bayes_svgd.models.closed_form import is_traced
@@ -19,8 +20,6 @@ from bayes_svgd.models.precision import Precision
 from bayes_svgd.models.prediction import Prediction, summarise_classes, summarise_gaussians
 from bayes_svgd.models.replica import replicate
 from bayes_svgd.models.selection import Selection
-
-_SCORING_METHODS = {"forward", "log_prob", "class_log_probs", "hyperprior"}
 
 
 class Likelihood(nn.Module):
@@ -118,8 +117,7 @@ class Likelihood(nn.Module):
 
     def _is_plain(self, kind: type) -> bool:
         """Whether it scores just as `kind()` does, so that a closed form may stand in for it."""
-        is_patched = self._forward_hooks or self._forward_pre_hooks or vars(self).keys() & _SCORING_METHODS
-        return type(self) is kind and not is_patched
+        return type(self) is kind and is_untouched(self)
 
     def _for_prediction(self) -> "Likelihood":
         """In eval mode, which other threads must not see."""

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
-from torch.nn.modules import module as every_module
 
+from bayes_svgd._core.torch_private import is_zero_tensor
+from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd._core.vectorise import is_recording
 from bayes_svgd.models.closed_form import is_traced
 from bayes_svgd.stein import fused
 
 MOST_WEIGHTS = 40_000
 """Of one particle. Beyond them the weights leave the cache, and BLAS is the better tool."""
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 def flattens(module: Any) -> bool:
@@ -36,14 +36,7 @@ def is_perceptron(module: nn.Module, parameter_names: Iterable[str]) -> bool:
         return False
     if list(parameter_names) != [f"{name}.{part}" for name, _ in named[::2] for part in ("weight", "bias")]:
         return False
-    return not any(getattr(every_module, f"_global{hooks}") for hooks in _HOOKS) and not any(
-        map(is_altered, (module, *module))
-    )
-
-
-def is_altered(module: nn.Module) -> bool:
-    own = vars(module)
-    return "forward" in own or any(own[hooks] for hooks in _HOOKS)
+    return is_untouched(module)
 
 
 def fit_together(inputs: Any, layers: Sequence[Tensor]) -> bool:
@@ -65,7 +58,7 @@ def fit_together(inputs: Any, layers: Sequence[Tensor]) -> bool:
 
 
 def is_plain(tensor: Tensor, like: Tensor) -> bool:
-    is_dense = tensor.layout is torch.strided and not tensor.is_neg() and not tensor._is_zerotensor()
+    is_dense = tensor.layout is torch.strided and not tensor.is_neg() and not is_zero_tensor(tensor)
     return fused.is_plain(tensor) and is_dense and tensor.dtype is like.dtype
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from bayes_svgd.native.compiling import compiled, inlined
 from bayes_svgd.native.layout import Array
+from bayes_svgd.native.logistic import sigmoid, softplus
 from bayes_svgd.native.simd import (
-    VECTOR_BYTES,
     Vector,
     exp_minus,
     lanes,
@@ -26,16 +26,6 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @inlined
-def _softplus_and_slope(x: Vector, like: Array) -> tuple[Vector, Vector]:
-    """log(1 + s) = 2 atanh(s / (2 + s)), whose series gains three bits a term for s up to 1."""
-    small = exp_minus(magnitude(x))
-    z, series = small / (small + 2), splat(like, 0)
-    for term in range(2 * VECTOR_BYTES // lanes(like) - 1, -1, -1):
-        series = muladd(series, z * z, 2 / (2 * term + 1))
-    return muladd(series, z, where(x < 0, 0, x)), where(x < 0, small, 1) / (small + 1)
-
-
-@inlined
 def _normal(tile: Array, outputs: int, observed: Array, at: int, weight: Vector, precision: float) -> Vector:
     squares = splat(tile, 0)
     for o in range(outputs):
@@ -49,7 +39,7 @@ def _normal(tile: Array, outputs: int, observed: Array, at: int, weight: Vector,
 @inlined
 def _row_noise(tile: Array, observed: Array, at: int, weight: Vector, least: float) -> tuple[Vector, ...]:
     """Returns the squared standard residual, the variance, and twice the loss's derivative by it."""
-    sd, sd_slope = _softplus_and_slope(load(tile, 1, at), tile)
+    sd, sd_slope = softplus(load(tile, 1, at), tile), sigmoid(load(tile, 1, at))
     variance, residual = muladd(sd, sd, least), load(tile, 0, at) - load(observed, 0, at)
     pull = residual / variance
     slope = weight * (1 - pull * residual) / variance
@@ -63,9 +53,9 @@ def _bernoulli(tile: Array, outputs: int, observed: Array, at: int, weight: Vect
     surprises = splat(tile, 0)
     for o in range(outputs):
         sign = 1 - 2 * load(observed, o, at)
-        surprise, miss = _softplus_and_slope(sign * load(tile, o, at), tile)
-        store(tile, o, at, weight * sign * miss)
-        surprises = surprises + surprise
+        against = sign * load(tile, o, at)
+        surprises = surprises + softplus(against, tile)
+        store(tile, o, at, weight * sign * sigmoid(against))
     return weight * surprises
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd.models.checks import check_labels
 from bayes_svgd.models.closed_form import with_known_gradient
 from bayes_svgd.models.likelihoods import BernoulliLikelihood, CategoricalLikelihood, GaussianLikelihood
@@ -42,7 +43,7 @@ class NativePotential:
     @classmethod
     def of(cls, model: Any) -> "NativePotential | None":
         prior, likelihood = model.prior, model.likelihood
-        if not model._may_run_natively or type(prior) is not GaussianPrior or "potential" in vars(prior):
+        if not model._may_run_natively or type(prior) is not GaussianPrior or not is_untouched(prior):
             return None
         if type(likelihood) not in KINDS or not likelihood._is_plain(type(likelihood)):
             return None

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 
+from bayes_svgd._core.torch_private import NormBase, is_batched
 from bayes_svgd.models.closures import reachable
 from bayes_svgd.models.replica import closures_over
 
@@ -40,7 +40,7 @@ class Layout:
             fixed = is_frozen(module, path)
             if isinstance(layer, nn.Embedding | nn.EmbeddingBag) and layer.sparse:
                 self._sparse_layers += (path,)
-            if isinstance(layer, _NormBase) and layer.track_running_stats:
+            if isinstance(layer, NormBase) and layer.track_running_stats:
                 (self.fixed_norms if fixed else self.tracking_norms).append(path)
             for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
                 if (
@@ -117,7 +117,7 @@ def detached_results(module: nn.Module) -> dict[int, object]:
     """By id, a stand-in for each tensor that a forward pass left in an attribute and deepcopy refuses."""
     memo: dict[int, object] = {}
     for value in reachable([vars(layer) for layer in module.modules()]):
-        if isinstance(value, Tensor) and torch._C._functorch.is_batchedtensor(value):
+        if isinstance(value, Tensor) and is_batched(value):
             memo[id(value)] = torch.zeros(value.shape, dtype=value.dtype, device=value.device)
         elif isinstance(value, Tensor) and not value.is_leaf:
             memo[id(value)] = value.detach().clone()

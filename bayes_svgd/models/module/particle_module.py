@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from bayes_svgd._core.arguments import check_count
+from bayes_svgd._core.torch_private import tree_map_only
 from bayes_svgd.models.base import ParticleModel, one_tensor
 from bayes_svgd.models.blocks import BLOCK_ROWS, output_blocks
 from bayes_svgd.models.calls import Arguments, Forward, Output, check_output, row_counts, ways_to_pass

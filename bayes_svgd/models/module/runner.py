@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
-from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
+from bayes_svgd._core.torch_private import tree_leaves
 from bayes_svgd._core.vectorise import combine, is_recording, looped, vmapped
 from bayes_svgd.models.attributes import Changes, Rerun, hand_back, is_only_written, warn_if_a_loss_is_lost
 from bayes_svgd.models.calls import Arguments, Forward

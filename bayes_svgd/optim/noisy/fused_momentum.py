@@ -1,7 +1,7 @@
 """Handing `NoisySVGD`'s steps with momentum to the compiled kernel, which changes its state in place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from importlib import import_module
 from typing import Any
@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.checks import magnitude_limit
+from bayes_svgd.optim.multi_step import Feed, MultiStep
 from bayes_svgd.optim.noisy import momentum as rules
 from bayes_svgd.optim.noisy.momentum import Motion, Phase
 from bayes_svgd.stein import fused
@@ -19,62 +19,91 @@ from bayes_svgd.stein.sources import row_width
 
 
 class FusedStep:
-    """Steps of `moving`, by whatever `gradients` hold at the time."""
+    """Steps of `tensors`, whose state of motion the kernel changes in place.
 
-    def __init__(self, sampler: Any, motion: Motion, moving: Moving, gradients: Sequence[Tensor]) -> None:
-        self._sampler, self._xi = sampler, torch.empty_like(motion.velocity)
-        self._tensors, self._gradients = [tensor for tensor, _ in moving], gradients
-        table, start, dtype = [], 0, self._xi.dtype
-        for tensor, gradient in zip(self._tensors, gradients, strict=True):
-            table.append((tensor.data_ptr(), gradient.data_ptr(), start, row_width(tensor)))
+    Attributes:
+        xi: `[n, d]`. Fill it with the step's standard normal noise before each `take`.
+    """
+
+    def __init__(
+        self, tensors: Sequence[Tensor], motion: Motion, momentum: float, warm_up: int, check_finite: bool
+    ) -> None:
+        self._tensors, self._momentum, self._warm_up = tensors, momentum, warm_up
+        self.xi = torch.empty_like(motion.velocity)
+        table, start, dtype = [], 0, self.xi.dtype
+        for tensor in tensors:
+            table.append((tensor.data_ptr(), 0, start, row_width(tensor)))
             start += table[-1][-1]
-        self._table, self._roots = np.array(table, np.int64), np.sqrt([float(lr) for _, lr in moving])
-        self._state = np.array([matrix.data_ptr() for matrix in (self._xi, *_matrices(motion))], np.int64)
+        self._table = np.array(table, np.int64)
+        self._gradients: Sequence[Tensor] = ()
+        self._state = np.array([matrix.data_ptr() for matrix in (self.xi, *_matrices(motion))], np.int64)
         self._hot, self._largest = rules.hot_bound(start), torch.finfo(dtype).max
-        self._limit = magnitude_limit(dtype) if sampler._check_finite else math.inf
+        self._limit = magnitude_limit(dtype) if check_finite else math.inf
 
     @classmethod
-    def of(cls, sampler: Any, moving: Moving, gradients: Sequence[Tensor]) -> "FusedStep | None":
+    def of(
+        cls, tensors: Sequence[Tensor], motion: Motion, momentum: float, warm_up: int, check_finite: bool
+    ) -> "FusedStep | None":
         """None where torch must take the step. The kernel reads raw memory: this keeps it within bounds."""
-        tensors = [tensor for tensor, _ in moving]
-        first, d = tensors[0], sum(map(row_width, tensors))
-        if not first.is_cpu or d == 0 or sampler._shared.get("layout") != sampler._layout(first):
-            return None
-        motion, count = Motion(**sampler._shared["motion"]), sampler._num_rows
+        dtype, count, d = tensors[0].dtype, len(tensors[0]), sum(map(row_width, tensors))
         serves = (
-            all(
-                _is_raw(part, first.dtype) for part in (*tensors, *gradients, *_matrices(motion), motion.pace)
-            )
+            d > 0
+            and all(_is_raw(part, dtype) for part in (*tensors, *_matrices(motion), motion.pace))
             and all(tensor.shape[0] == count for tensor in tensors)
             and all(matrix.shape == (count, d) for matrix in _matrices(motion))
             and motion.pace.shape == (count, 1)
         )
-        return cls(sampler, motion, moving, gradients) if serves and _kernel(first.dtype) else None
+        return cls(tensors, motion, momentum, warm_up, check_finite) if serves and _kernel(dtype) else None
 
-    def take(self) -> bool:
-        """False, with nothing changed, at a number that is not usable. torch's step then explains it."""
-        sampler, state = self._sampler, self._sampler._shared["motion"]
-        phase = rules.phase_at(steps := state["steps"], sampler._warm_up)
+    def take(
+        self, state: dict[str, Any], gradients: Sequence[Tensor], rates: Sequence[float]
+    ) -> Motion | None:
+        """One step from `state`, the fields of a `Motion`, with a gradient and an lr for each tensor.
+
+        None, with nothing changed, at a gradient that is not usable. torch's step then explains it.
+        """
+        if gradients is not self._gradients:
+            if not all(_is_raw(gradient, self.xi.dtype) for gradient in gradients):
+                return None
+            self._gradients, self._table[:, 1] = gradients, [gradient.data_ptr() for gradient in gradients]
+        phase = rules.phase_at(steps := state["steps"], self._warm_up)
         bounds = (1.0, rules.STIFFENING) if phase is Phase.SAMPLING else (rules.GROWTH, 1.0)
         remedies = (rules.BRAKE, 1.0, 1.0) if phase is Phase.FALLING else (0.0, rules.CUT, rules.DOWNHILL_CUT)
-        sampler._fill_with_noise(self._xi)
-        temperature = _kernel(self._xi.dtype)(
+        temperature = _kernel(self.xi.dtype)(
             self._table,
-            self._roots,
+            np.sqrt(rates),
             self._state,
             state["pace"].numpy(),
             (rules.newest_weight(steps, phase), *bounds, self._largest),
-            (sampler._momentum, self._hot, *remedies),
+            (self._momentum, self._hot, *remedies),
             self._limit,
         )
         if temperature < 0:
-            return False
+            return None
         torch.autograd.graph.increment_version(self._tensors)
         if phase is not Phase.FALLING:
             heat = state["heat"].numpy()
             heat[0], heat[1] = heat[0] + temperature, heat[1] + 1
-        sampler._keep(Motion(**{**state, "steps": steps + 1}), sampler._shared)
-        return True
+        return Motion(**{**state, "steps": steps + 1})
+
+
+class MomentumSteps(MultiStep):
+    """A Python loop over `take(gradients, rates)`, which spares each step its checks."""
+
+    def __init__(
+        self, tensors: list[Tensor], length: int, take: Callable[[Sequence[Tensor], Sequence[float]], bool]
+    ) -> None:
+        super().__init__(length, [tensor.detach() for tensor in tensors])
+        self._tensors, self._take = tensors, take
+
+    def run(self, rates: np.ndarray, feed: Feed) -> None:
+        for step, step_rates in enumerate(rates):
+            if (gradients := feed.at(step)) is None or not self._take(gradients, step_rates):
+                break
+            self.taken += 1
+            self.gradient_evaluations += len(self._tensors[0])
+        for number, tensor in enumerate(self._tensors):
+            tensor.grad = None if gradients is None else gradients[number]
 
 
 def _matrices(motion: Motion) -> tuple[Tensor, ...]:

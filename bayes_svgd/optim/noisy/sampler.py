@@ -4,7 +4,8 @@ import copy
 import math
 import numbers
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -12,10 +13,13 @@ from torch.optim.optimizer import ParamsT
 
 from bayes_svgd._core.arguments import check_count
 from bayes_svgd._core.devices import without_autocast
+from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd.kernels import Kernel
 from bayes_svgd.optim.base import Moving
 from bayes_svgd.optim.batches import AllRows
-from bayes_svgd.optim.noisy.fused_momentum import FusedStep
+from bayes_svgd.optim.kernel_sampler import KernelSampler
+from bayes_svgd.optim.multi_step import MultiStep
+from bayes_svgd.optim.noisy.fused_momentum import FusedStep, MomentumSteps
 from bayes_svgd.optim.noisy.momentum import (
     Motion,
     advance,
@@ -25,14 +29,13 @@ from bayes_svgd.optim.noisy.momentum import (
     set_off,
 )
 from bayes_svgd.optim.noisy.scales import Scales, learn_scales
-from bayes_svgd.optim.stein_sampler import SteinSampler
 from bayes_svgd.stein.sources import Sources, row_width, unflatten
 
 USUAL_LR = 0.25
 _CRAWL, _CRAWL_CHECK_STEPS = 0.05, 100
 
 
-class NoisySVGD(SteinSampler):
+class NoisySVGD(KernelSampler):
     """The SVGD or GB-SVGD direction phi plus a Langevin term, which keeps the spread when d >= n.
 
         y <- y - lr (phi(y) + noise * grad F(y)) + sqrt(2 lr noise) xi,    xi ~ N(0, I)
@@ -149,6 +152,27 @@ class NoisySVGD(SteinSampler):
             return self._shared.get("motion", {}).get("steps", 0) >= self._warm_up
         return not self._precondition or self._shared.get("scales", {}).get("warm_up") == 0
 
+    def transport(self) -> NoReturn:
+        # Only for programs written when it was inherited. It has always raised.
+        raise ValueError(
+            "NoisySVGD has no transport: its steps are random, so a run is no map from starts to draws. Its "
+            "later steps give further draws. Or build an SVGD, GBSVGD or VPSVGD with record=True."
+        )
+
+    def multi_step(self, most: int) -> MultiStep | None:
+        tensors = self._tensors()
+        if self._output != "last" or not is_untouched(self):
+            return None
+        if not (step := self._fused_step(tensors, [True] * len(tensors))):
+            return None
+
+        def take(gradients: Sequence[Tensor], rates: Sequence[float]) -> bool:
+            if is_taken := self._take_fused(step, gradients, rates):
+                self._finish_step()
+            return is_taken
+
+        return MomentumSteps(tensors, most, take)
+
     def _settings(self) -> dict[str, Any]:
         return {
             **super()._settings(),
@@ -172,15 +196,16 @@ class NoisySVGD(SteinSampler):
         self._kernel_sources.load_state_dict(self._shared["sources"])
 
     def _move(self, moving: Moving, sources: Sources) -> None:
-        if self._fuses_momentum:
-            step = FusedStep.of(self, moving, [gradient.contiguous() for gradient in sources.gradients])
-            if step and step.take():
-                return
         tensors = [tensor for tensor, _ in moving]
+        has_gradient = [tensor.grad is not None for tensor in self._tensors()]
+        if step := self._fused_step(tensors, has_gradient):
+            dense = [gradient.contiguous() for gradient in sources.gradients]
+            if self._take_fused(step, dense, [lr for _, lr in moving]):
+                return
         with torch.no_grad(), without_autocast(tensors[0].device):
             x, gradients = (matrix.contiguous() for matrix in sources.matrices())
             self._check_sources(x, gradients)
-            layout = self._layout(x)
+            layout = self._layout(x, has_gradient)
             memory = dict(self._shared) if self._shared.get("layout") == layout else {}
             if "motion" in self._shared and not memory:
                 warnings.warn(
@@ -210,13 +235,25 @@ class NoisySVGD(SteinSampler):
             "sources": self._kernel_sources.state_dict(),
         }
 
-    def _layout(self, like: Tensor) -> list[Any]:
+    def _layout(self, like: Tensor, has_gradient: Sequence[bool]) -> list[Any]:
         """What was learnt about one set of coordinates says nothing about another."""
-        return [str(like.dtype), str(like.device), *(tensor.grad is not None for tensor in self._tensors())]
+        return [str(like.dtype), str(like.device), *has_gradient]
+
+    def _fused_step(self, tensors: Sequence[Tensor], has_gradient: Sequence[bool]) -> FusedStep | None:
+        if not self._fuses_momentum or self._shared.get("layout") != self._layout(tensors[0], has_gradient):
+            return None
+        motion = Motion(**self._shared["motion"])
+        return FusedStep.of(tensors, motion, self._momentum, self._warm_up, self._check_finite)
+
+    def _take_fused(self, step: FusedStep, gradients: Sequence[Tensor], rates: Sequence[float]) -> bool:
+        self._fill_with_noise(step.xi)
+        if motion := step.take(self._shared["motion"], gradients, rates):
+            self._keep(motion, self._shared)
+        return motion is not None
 
     def _phi(self, y: Tensor, gradients: Tensor) -> Tensor:
         sources = Sources([y], [gradients], self._kernel_sources.rows, self._kernel_sources.weights)
-        return self._direction([y], sources)[0]
+        return self._own_updater().direction([y], sources, self.kernel, self._check)[0]
 
     def _plain_move(self, y: Tensor, gradients: Tensor, xi: Tensor, lr: Tensor) -> Tensor:
         drift = self._phi(y, gradients).add_(gradients, alpha=self._noise)

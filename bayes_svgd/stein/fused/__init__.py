@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
 from bayes_svgd.stein.sources import Sources, row_width
 
@@ -45,8 +46,8 @@ class Update(NamedTuple):
 
 
 def is_built_in(kernel: Kernel) -> bool:
-    """A subclass may change the formula, so only the exact types count."""
-    return type(kernel) in KERNEL_CODES
+    """A subclass or a replaced method may change the formula."""
+    return type(kernel) in KERNEL_CODES and is_untouched(kernel)
 
 
 def is_plain(tensor: Tensor) -> bool:
@@ -57,7 +58,7 @@ def is_plain(tensor: Tensor) -> bool:
 def obstacle(tensors: Sequence[Tensor], kernel: Kernel) -> str | None:
     """Why the fused path cannot serve these, or None if it can, in which case its code is now loaded."""
     if not is_built_in(kernel):
-        return f"has only the built-in kernels, not {type(kernel).__name__}"
+        return f"has only the built-in kernels as they come, not this {type(kernel).__name__}"
     if kernel.per_coordinate:
         return "has no per_coordinate kernels"
     dtype = tensors[0].dtype

@@ -42,7 +42,7 @@ class Steps(NamedTuple):
 
 
 class Calls(NamedTuple):
-    """Addresses of C functions that each step calls in turn, or 0. They leave the sources' gradients."""
+    """Addresses of C functions that leave the sources' gradients. Each step calls the one that is not 0."""
 
     hook: int
     is_ready: Integers
@@ -66,7 +66,7 @@ def run_steps(
     table: Integers,
     steps: Steps,
     calls: Calls,
-    tape: Integers,
+    record: Integers,
     all_rows: Integers,
     width: int,
     limit: float,
@@ -77,7 +77,7 @@ def run_steps(
 ) -> int:
     """Take the steps, and return how many were taken: it stops before one that fails.
 
-    The sources are gathered at the table's `SOURCE_POSITION`, unless that is the tensor itself. `tape` is
+    The sources are gathered at the table's `SOURCE_POSITION`, unless that is the tensor itself. `record` is
     empty, or has for each tensor the addresses at which to record positions and gradients.
     """
     like, slots = scratch.tile.phi, steps.rows.shape[1]
@@ -102,10 +102,10 @@ def run_steps(
             columns, gradients = table[i, WIDTH], table[i, SOURCE_GRADIENT]
             if steps.gains[t] != 1:
                 _copy_rows(gradients, gradients, sources, columns, steps.gains[t], like)
-            if len(tape):
+            if len(record):
                 offset = t * slots * columns * like.itemsize
-                _copy_rows(tape[i, 0] + offset, table[i, SOURCE_POSITION], sources, columns, 1.0, like)
-                _copy_rows(tape[i, 1] + offset, gradients, sources, columns, 1.0, like)
+                _copy_rows(record[i, 0] + offset, table[i, SOURCE_POSITION], sources, columns, 1.0, like)
+                _copy_rows(record[i, 1] + offset, gradients, sources, columns, 1.0, like)
             steps.coefficients[t, i, 0] *= steps.rates[t, i]
         for j in range(MEDIAN_POINTS if count > MEDIAN_POINTS else 0):
             subset[j] = j * (count - 1) // (MEDIAN_POINTS - 1)

@@ -64,7 +64,7 @@ class Segment:
             yield Sources(at, slopes, rows, weights[: len(rows)]), rates, bandwidths[step]
 
 
-class Tape:
+class Record:
     """Segments that are full, but for the last. `kernel` says which kernel the bandwidths belong to."""
 
     def __init__(self, segments: Sequence[Segment] = (), kernel: str | None = None) -> None:
@@ -136,20 +136,20 @@ class Tape:
             kept.numpy()[-self.free :][: len(values)] = values
         self.free -= len(weights)
 
-    def head(self, steps: int) -> "Tape":
+    def head(self, steps: int) -> "Record":
         """The first steps, which later ones leave as they are."""
         segments, left = [], min(steps, len(self))
         for segment in self.segments:
             if left > 0:
                 segments.append(segment.head(left))
             left -= len(segment)
-        return Tape(segments, self.kernel)
+        return Record(segments, self.kernel)
 
     def state_dict(self) -> dict[str, Any]:
         return {"kernel": self.kernel, "segments": [dict(vars(s)) for s in self.head(len(self)).segments]}
 
     @classmethod
-    def from_state_dict(cls, state: dict[str, Any]) -> "Tape":
+    def from_state_dict(cls, state: dict[str, Any]) -> "Record":
         segments = [Segment(*(saved[field.name] for field in fields(Segment))) for saved in state["segments"]]
         for segment in segments:
             segment.weights, segment.rates = segment.weights.cpu(), segment.rates.cpu()

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.optim.optimizer import Optimizer, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.optim.optimizer import Optimizer
+
+from bayes_svgd._core.torch_private import has_step_hooks
 
 
-class LeanOptimizer(Optimizer):
+class LightOptimizer(Optimizer):
     """Behaves as torch's base class does. A subclass defines `_take_step`.
 
     torch opens a profiler range in every `step` and `zero_grad`, about 13 us each.
@@ -33,19 +35,9 @@ class LeanOptimizer(Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Move the particles by the gradients in `.grad`. Returns what `closure`, if given, returned."""
-        return self._observed_step(closure=closure) if self._is_observed() else self._step(closure)
+        return self._observed_step(closure=closure) if has_step_hooks(self) else self._step(closure)
 
     step.hooked = True  # type: ignore[attr-defined]  # or torch would wrap it again
-
-    def _is_observed(self) -> bool:
-        """Whether a hook or the profiler must see every step."""
-        return bool(
-            self._optimizer_step_pre_hooks
-            or self._optimizer_step_post_hooks
-            or _global_optimizer_pre_hooks
-            or _global_optimizer_post_hooks
-            or torch.autograd.profiler._is_profiler_enabled
-        )
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
@@ -78,16 +70,8 @@ class LeanOptimizer(Optimizer):
         Optimizer.load_state_dict(bare, state_dict)
         self.state, self.param_groups = bare.state, bare.param_groups
 
-    def _without_hooks(self) -> "LeanOptimizer":
+    def _without_hooks(self) -> "LightOptimizer":
         """A stand-in for torch's part: hooks must also see what a subclass adds in `_save` and `_load`."""
-        bare = LeanOptimizer.__new__(LeanOptimizer)
+        bare = LightOptimizer.__new__(LightOptimizer)
         bare.__setstate__(Optimizer.__getstate__(self))
         return bare
-
-
-def is_watched(optimizer: Any) -> bool:
-    """Whether a hook, or a wrapper around `step` other than a torch scheduler's, expects every step."""
-    wrapper = vars(optimizer).get("step")
-    if wrapper and getattr(wrapper, "__globals__", None) is not vars(torch.optim.lr_scheduler):
-        return True
-    return LeanOptimizer._is_observed(optimizer)

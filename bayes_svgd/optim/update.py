@@ -22,8 +22,8 @@ Check = Callable[[Tensor, Tensor], None] | None
 """Raises if the sources' positions or gradients are unusable; None to take them unseen."""
 
 
-class Mover:
-    """What a sampler and the replay of its run share.
+class Updater:
+    """Applies the update, for a sampler and for the replay of its run. It keeps the fused path's memory.
 
     `num_particles` is the n of `"median_log"`, and `max_sources` the most that a step can have, if their
     number varies.

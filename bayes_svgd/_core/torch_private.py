@@ -1,0 +1,84 @@
+"""torch's private names, to be checked when torch is upgraded.
+
+Those of its compiler are in `gradients/compiled/tracing.py`, which is imported late and is allowed to fail.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase as NormBase
+from torch.optim.optimizer import Optimizer, _global_optimizer_post_hooks, _global_optimizer_pre_hooks
+from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_map_only, tree_unflatten
+
+__all__ = ["NormBase", "tree_flatten", "tree_leaves", "tree_map", "tree_map_only", "tree_unflatten"]
+
+
+def _hook_tables(namespace: dict[str, Any]) -> list[str]:
+    """Found by name, so that a kind of hook that a later torch adds counts too."""
+    tables = [name for name, value in namespace.items() if "hook" in name and isinstance(value, dict)]
+    return [name for name in tables if "state_dict" not in name and "registration" not in name]
+
+
+_MODULE_HOOKS = _hook_tables(vars(nn.Module()))
+_GLOBAL_HOOKS = [vars(nn.modules.module)[name] for name in _hook_tables(vars(nn.modules.module))]
+_TENSOR_HOOKS = [name for name in dir(Tensor) if name.startswith("_") and name.endswith("_hooks")]
+
+
+def has_hooks(thing: object) -> bool:
+    """Whether a hook expects this module's calls, this tensor's gradients or this optimizer's steps."""
+    if isinstance(thing, nn.Module):
+        return any(map(vars(thing).get, _MODULE_HOOKS)) or has_global_module_hooks()
+    if isinstance(thing, Tensor):
+        return any(getattr(thing, name) for name in _TENSOR_HOOKS)
+    return isinstance(thing, Optimizer) and has_step_hooks(thing)
+
+
+def has_global_module_hooks() -> bool:
+    return any(_GLOBAL_HOOKS)
+
+
+def has_step_hooks(optimizer: Optimizer) -> bool:
+    """The profiler counts as one."""
+    return bool(
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or _global_optimizer_pre_hooks
+        or _global_optimizer_post_hooks
+        or torch.autograd.profiler._is_profiler_enabled
+    )
+
+
+def children(thing: object) -> Iterable[object]:
+    """A module's submodules, or the schedulers that a scheduler combines."""
+    return thing._modules.values() if isinstance(thing, nn.Module) else getattr(thing, "_schedulers", ())
+
+
+def uncompiled(module: Any) -> Any:
+    """What `torch.compile` wrapped, or else `module` itself."""
+    return getattr(module, "_orig_mod", module)
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether `vmap` has hidden a dimension of it."""
+    return torch._C._functorch.is_batchedtensor(tensor)
+
+
+def is_zero_tensor(tensor: Tensor) -> bool:
+    """Whether it is one of autograd's zeros, which have no memory."""
+    return tensor._is_zerotensor()
+
+
+def write_count(tensor: Tensor) -> int:
+    """It rises with each change in place. Tensors made in inference mode keep no count."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def are_transforms_active() -> bool:
+    """Those of torch.func, such as `vmap` and `grad`."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_make_fx_active() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
