@@ -63,6 +63,7 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
     with about(run):
         schema = Schema.from_dict(folder.read_json(PREPROCESSING))
     estimator = from_state(folder.load(MODEL))
+    estimator._encoded_by = schema.preprocessor
     config = dataclasses.replace(config, encoding=config.encoding or folder.settings.get("encoding"))
     announce_if_large(file, config.progress)
     table = read_table(file, config.read_options(schema.names))
@@ -109,7 +110,7 @@ def _check_destination(out: Path, file: Path, folder: "RunFolder") -> None:
 
 def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level: float) -> dict[str, Any]:
     if not schema.classes:
-        lower, upper = estimator._interval(estimator._inputs(features), level)  # `predict` warns once for all
+        lower, upper = estimator._interval(*estimator._predictor(features), level)  # the caller warns once
         mean, sd = estimator.predict(features, return_std=True)
         return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
     lower, upper = estimator.predict_interval(features, level)

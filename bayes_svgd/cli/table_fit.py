@@ -50,7 +50,7 @@ def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) ->
         begin=lambda: folder.begin(examples.features, examples.targets),
     )
     training = ~examples.held_out
-    coded = examples.schema.preprocessor.shrunk_spans
-    estimator._fit(examples.features[training], examples.targets[training], None, checkpoint, coded)
+    estimator._encoded_by = examples.schema.preprocessor
+    estimator.fit(examples.features[training], examples.targets[training], checkpoint=checkpoint)
     folder.save(MODEL, to_state(estimator))
     return estimator

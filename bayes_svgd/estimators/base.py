@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
@@ -16,13 +17,15 @@ from torch import Tensor, nn
 from bayes_svgd.estimators.coordinates import LinearCoordinates, Standardizer
 from bayes_svgd.estimators.encoding import EncodingEstimator
 from bayes_svgd.estimators.fitting import Fit
-from bayes_svgd.estimators.inputs import Rows, as_pandas
+from bayes_svgd.estimators.inputs import Rows, as_pandas, checked_exposure
 from bayes_svgd.estimators.linear_fit import LinearFit
 from bayes_svgd.estimators.network_fit import NetworkFit
 from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_plan, network_prior_sd
 from bayes_svgd.estimators.randomness import DrawingFrom
+from bayes_svgd.estimators.shifts import OffsetNetwork, with_shifts
 from bayes_svgd.inference.convergence.joint_warning import ConvergenceWarning
 from bayes_svgd.models import GaussianPrior, ParticleModule
+from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.models.likelihoods.families import Normal
 from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
 from bayes_svgd.models.linear.table_losses import Design
@@ -35,6 +38,7 @@ from bayes_svgd.training.threads import torch_threads
 _SMALL_STEP, _SMALL_TABLE = 1e8, 2e9  # multiply-adds
 _LIGHT_ROWS = 10  # the mean weight up to which float32 can sum a block of rows
 _SAMPLED_ROWS = 20_000
+_LEAST_EXPOSURE = 1e-100  # stands in for 0, whose log is not finite
 
 
 class SVGDEstimator(EncodingEstimator):
@@ -73,21 +77,24 @@ class SVGDEstimator(EncodingEstimator):
         return self._fit(X, y, sample_weight, checkpoint)
 
     def _fit(
-        self, X: Any, y: Any, weights: Any, checkpoint: Checkpoint | None, coded: Sequence[slice] = ()
+        self, X: Any, y: Any, weights: Any, checkpoint: Checkpoint | None, exposure: ArrayLike | None = None
     ) -> Any:
-        """`coded` are the one-hot columns of many levels, in an `X` that is already encoded."""
         self.__dict__.pop("model_", None)  # a failed fit must not leave old particles beside new scales
         self._check_parameters()
         self._widths = self._hidden_widths()
         self._prior_sd = network_prior_sd(self._widths) if self.sampler in ("auto", "noisy") else None
-        rows = self._weighed(self._fit_input(as_pandas(X), y, weights))
+        rows = self._fit_input(as_pandas(X), y, weights)
+        if exposure is not None:
+            rows = rows._replace(exposure=checked_exposure(exposure, len(rows.targets)))
+        rows, coded = self._weighed(rows), []
         if not self._widths:
-            rows, coded = rows.distinct(), self._preprocessor.shrunk_spans if self._preprocessor else coded
-        self._standardizer = Standardizer.fit(rows.features, rows.weights, () if self._widths else coded)
+            rows, coded = rows.distinct(), self._encoder.shrunk_spans
+        self._standardizer = Standardizer.fit(rows.features, rows.weights, coded)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         with torch.inference_mode(False):
             inputs, weights = self._standardizer(rows.features), torch.tensor(rows.weights)
-            data = inputs, self._fit_targets(rows.targets, rows.weights), weights
+            offsets = None if rows.exposure is None else torch.tensor(rows.exposure).log()
+            data = inputs, self._fit_targets(rows), weights, offsets
             if self._widths:
                 self.model_ = self._sample_network(*data, seed, checkpoint)
             else:
@@ -100,8 +107,8 @@ class SVGDEstimator(EncodingEstimator):
 
     def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
         """Log predictive probability (or density, in the units of y) of each row's target, `[rows]`."""
-        inputs = self._inputs(X)
-        return self.model_.log_likelihood(inputs, self._targets(y), per_row=True).numpy()
+        model, inputs = self._predictor(X)
+        return model.log_likelihood(inputs, self._targets(y), per_row=True).numpy()
 
     def coef_table(self, level: float = 0.9) -> pd.DataFrame:
         """Mean, sd and central credible interval of each coefficient, per unit of its own column.
@@ -141,6 +148,13 @@ class SVGDEstimator(EncodingEstimator):
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
+    def _predictor(self, X: Any, exposure: ArrayLike | None = None) -> tuple[ParticleModel, Tensor]:
+        """The model that predicts these rows, and its inputs."""
+        features, offsets = self._features(X), None
+        if exposure is not None:
+            offsets = np.log(checked_exposure(exposure, len(features)).clip(_LEAST_EXPOSURE))
+        return with_shifts(self.model_, self._standardizer, features, self._encoder.categories, offsets)
+
     def _explain_failure(self) -> str:
         if self._faults and self._widths:
             return f"The networks did not converge, so the intervals may be off: {self._faults}."
@@ -158,7 +172,7 @@ class SVGDEstimator(EncodingEstimator):
         """With the targets checked and as numbers, the final weights, and no row of weight 0."""
         raise NotImplementedError
 
-    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
+    def _fit_targets(self, rows: Rows) -> Tensor:
         """Learn the scale of those numbers, and apply it."""
         raise NotImplementedError
 
@@ -174,11 +188,11 @@ class SVGDEstimator(EncodingEstimator):
     def _likelihood(self) -> Any:
         raise NotImplementedError
 
-    def _adapt_prior(self, design: Design, num_features: int) -> float:
+    def _adapt_prior(self, design: Design) -> float:
         """Set what the prior takes from the data. Returns, roughly, the precision that a row gives."""
         raise NotImplementedError
 
-    def _prior_matters(self, num_data: float, dimension: int) -> bool:
+    def _prior_matters(self, design: Design, dimension: int) -> bool:
         """Whether the data leave the weights loose enough to follow the prior's scale."""
         raise NotImplementedError
 
@@ -187,6 +201,7 @@ class SVGDEstimator(EncodingEstimator):
         inputs: Tensor,
         targets: Tensor,
         weights: Tensor,
+        offsets: Tensor | None,
         coded: Sequence[slice],
         seed: int,
         checkpoint: Checkpoint | None,
@@ -195,12 +210,13 @@ class SVGDEstimator(EncodingEstimator):
         # Twice as fast; but a regression on precise data needs the digits.
         is_rough = not targets.is_floating_point() and weights.mean() < _LIGHT_ROWS
         dtype = torch.float32 if is_rough else torch.float64
-        with torch_threads(1 if inputs.numel() * min(inputs.shape) < _SMALL_TABLE else None):
-            coordinates = LinearCoordinates(inputs, weights, coded)
-            design = coordinates.design(inputs, targets, weights, dtype)
-            information = self._adapt_prior(design, inputs.shape[1])
+        threads = 1 if inputs.numel() * min(inputs.shape) < _SMALL_TABLE else None
+        with torch_threads(threads):
+            coordinates = LinearCoordinates(inputs, weights, coded, self._standardizer.rounding)
+            design = coordinates.design(inputs, targets, weights, offsets, dtype)
+            information = self._adapt_prior(design)
         rank, levels = coordinates.axes.shape[1], coordinates.level_counts
-        with DrawingFrom(generator):
+        with DrawingFrom(generator), torch_threads(threads):
             one = self._new_model(rank, 1, len(design))
             size = sum(tensor.numel() for tensor in one.parameters())
             dimension = size + sum(levels) * self._num_outputs() + len(levels)
@@ -208,7 +224,7 @@ class SVGDEstimator(EncodingEstimator):
             collapses = not rows and self.sampler not in PAPERS and is_worth_collapsing([rank + 1, *levels])
             if collapses:
                 dimension = 2 + len(levels)
-            prior_matters = not collapses and self._prior_matters(float(weights.sum()), size)
+            prior_matters = not collapses and self._prior_matters(design, size)
             plan = linear_plan(self, dimension, rows, prior_matters)
             start = self._new_model(rank, plan.num_particles, len(design))
             # WhitenedSVGD keeps part of its start's shape, and the prior's tails are heavy.
@@ -231,19 +247,33 @@ class SVGDEstimator(EncodingEstimator):
         return model
 
     def _sample_network(
-        self, inputs: Tensor, targets: Tensor, weights: Tensor, seed: int, checkpoint: Checkpoint | None
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        weights: Tensor,
+        offsets: Tensor | None,
+        seed: int,
+        checkpoint: Checkpoint | None,
     ) -> Any:
         with DrawingFrom(torch.Generator().manual_seed(seed)):
             one = self._new_model(inputs.shape[1], 1, len(inputs))
             dimension = sum(tensor.numel() for tensor in one.parameters())
             plan = network_plan(self, dimension, len(inputs), type(one.likelihood) in KINDS)
-            model = self._new_model(inputs.shape[1], plan.num_particles, len(inputs))
+            sizes = inputs.shape[1], plan.num_particles, len(inputs)
+            model = trained = self._new_model(*sizes)
+            if offsets is not None:
+                trained, inputs = (
+                    self._new_model(*sizes, OffsetNetwork),
+                    torch.column_stack([inputs, offsets]),
+                )
         if plan.sampler != "whitened":  # twice as fast, but whitening needs the digits
             inputs, targets = inputs.float(), targets.float() if targets.is_floating_point() else targets
         data = inputs, targets, None if (weights == 1).all() else weights
-        fit = NetworkFit(plan, model.to(inputs.dtype), data, seed)
+        fit = NetworkFit(plan, trained.to(inputs.dtype), data, seed)
         rows_a_step = min(len(inputs), plan.later_size or plan.batch_size or len(inputs))
         self._run(fit, rows_a_step * dimension, checkpoint)
+        if trained is not model:
+            model.load_state_dict(trained.state_dict())
         model.double().requires_grad_(False).zero_grad()
         return model
 
@@ -269,13 +299,15 @@ class SVGDEstimator(EncodingEstimator):
         sds = np.sqrt([np.average(each, 0, weights) for each in squares])
         self._importances = (sds / (sds.sum() or 1)).tolist()
 
-    def _new_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
+    def _new_model(
+        self, in_features: int, num_particles: int, num_data: int, kind: type[nn.Sequential] = nn.Sequential
+    ) -> Any:
         if not self._widths:
             return self._linear_model(in_features, num_particles, num_data).double()
         layers: list[nn.Module] = []
         for fan_in, fan_out in zip([in_features, *self._widths], self._widths, strict=False):
             layers += [nn.Linear(fan_in, fan_out), nn.ReLU()]
-        network = nn.Sequential(*layers, nn.Linear(self._widths[-1], self._num_outputs()))
+        network = kind(*layers, nn.Linear(self._widths[-1], self._num_outputs()))
         # Without noise, a learnt prior precision runs away and takes every weight to zero.
         prior = GaussianPrior(1.0 if self.sampler in PAPERS else self._prior_sd)
         return ParticleModule(

@@ -79,20 +79,20 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
 
     def predict_proba(self, X: Any, return_std: bool = False) -> Any:
         """Posterior mean of each class's probability, `[rows, classes]`; with `return_std` also its sd."""
-        inputs = self._inputs(X)
-        mean = self.model_.predict_proba(inputs).numpy()
+        model, inputs = self._predictor(X)
+        mean = model.predict_proba(inputs).numpy()
         if not return_std:
             return mean
 
         def sds(block: Any) -> Tensor:
             return spread(block.likelihood.class_log_probs(block.outputs).exp()).sqrt()
 
-        return mean, torch.cat(self.model_._map_blocks(sds, inputs, None, None, None)).numpy()
+        return mean, torch.cat(model._map_blocks(sds, inputs, None, None, None)).numpy()
 
     def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends of each class probability's central credible interval, `[rows, classes]`."""
-        inputs = self._inputs(X)
-        prediction = self.model_.predict(inputs, level=level)
+        model, inputs = self._predictor(X)
+        prediction = model.predict(inputs, level=level)
         return prediction.lower.numpy(), prediction.upper.numpy()
 
     @property
@@ -137,8 +137,8 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
             f"all 0; got {self.class_weight!r}."
         )
 
-    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
-        return torch.tensor(y)
+    def _fit_targets(self, rows: Rows) -> Tensor:
+        return torch.tensor(rows.targets)
 
     def _targets(self, y: Any) -> Tensor:
         labels = column_or_1d(y)
@@ -149,11 +149,11 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
             )
         return torch.tensor(codes)
 
-    def _adapt_prior(self, design: Design, num_features: int) -> float:
+    def _adapt_prior(self, design: Design) -> float:
         return 0.2
 
-    def _prior_matters(self, num_data: float, dimension: int) -> bool:
-        return num_data < 50 * dimension  # a label carries little information
+    def _prior_matters(self, design: Design, dimension: int) -> bool:
+        return float(design.weights.sum()) < 50 * dimension  # a label carries little information
 
     def _num_outputs(self) -> int:
         return len(self.classes_) if len(self.classes_) > 2 else 1

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_svgd.models.linear.regression import with_intercept
+from bayes_svgd.models.linear.regression import LinearModel, with_intercept
 from bayes_svgd.models.linear.table_losses import Design
 
 _LEAST_INDICATOR_SD = 0.3
+_EPSILON = float(np.finfo(np.float64).eps)
+_LEAST_GRAM_SHARE = 1e-8  # of the largest variance; X'X has too few digits left for axes below it
+_ROUNDINGS = 16  # a spread of fewer roundings of the inputs is no spread
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Standardizer:
             raise ValueError(
                 f"Values as large as {np.abs(values).max():.3g} overflow when squared. Rescale them."
             )
-        varies = sd > 4 * np.finfo(np.float64).eps * np.abs(mean)
+        varies = sd > 4 * _EPSILON * np.abs(mean)
         # A rare indicator has a tiny sd, and dividing by it would leave its coefficient almost no prior.
         is_indicator = ((values == 0) | (values == 1)).all(0)
         sd = np.where(is_indicator, np.maximum(sd, _LEAST_INDICATOR_SD), sd)
@@ -42,6 +44,11 @@ class Standardizer:
         for columns in as_they_are:
             mean[columns], factor[columns] = 0, 1
         return cls(mean, factor)
+
+    @property
+    def rounding(self) -> Tensor:
+        """The error that floating point leaves in each column of z, which grows with its distance from 0."""
+        return torch.from_numpy(_EPSILON * (1 + np.abs(self.mean) * self.factor))
 
     def __call__(self, values: np.ndarray) -> Tensor:
         scaled = np.subtract(values, self.mean, order="C")
@@ -52,22 +59,25 @@ class Standardizer:
 class LinearCoordinates:
     """Where a linear model is fitted: along `row_space`, but for `coded` runs of one-hot columns."""
 
-    def __init__(self, inputs: Tensor, weights: Tensor, coded: Sequence[slice]) -> None:
+    def __init__(self, inputs: Tensor, weights: Tensor, coded: Sequence[slice], rounding: Tensor) -> None:
         self.coded, self.level_counts = coded, [columns.stop - columns.start for columns in coded]
         self.is_dense = torch.ones(inputs.shape[1], dtype=torch.bool)
         for columns in coded:
             self.is_dense[columns] = False
-        self.axes = row_space(inputs[:, self.is_dense] * weights.sqrt()[:, None])
+        weighted = inputs[:, self.is_dense] * weights.sqrt()[:, None]
+        self.axes = row_space(weighted, rounding[self.is_dense] * weights.sum().sqrt())
 
-    def design(self, inputs: Tensor, targets: Tensor, weights: Tensor, dtype: torch.dtype) -> Design:
+    def design(
+        self, inputs: Tensor, targets: Tensor, weights: Tensor, offsets: Tensor | None, dtype: torch.dtype
+    ) -> Design:
         dense = with_intercept((inputs[:, self.is_dense] if self.coded else inputs) @ self.axes, dtype)
         codes, width = torch.empty(len(self.coded), len(inputs), dtype=torch.long), dense.shape[1]
         for row, columns, count in zip(codes, self.coded, self.level_counts, strict=True):
             row.copy_(inputs[:, columns].argmax(1) + width)
             width += count
-        return Design(dense, codes, width, targets, weights.to(dtype))
+        return Design(dense, codes, width, targets, weights.to(dtype), offsets)
 
-    def restore(self, found: Mapping[str, Tensor], model: Any) -> None:
+    def restore(self, found: Mapping[str, Tensor], model: LinearModel) -> None:
         """Give `model`, which has all the features, the particles `found` here."""
         theta = found["theta"]
         coefficients = theta[:, :-1].view(*model.bias.shape, -1)
@@ -76,24 +86,30 @@ class LinearCoordinates:
             model.weight[..., ~self.is_dense] = found["levels"].view(*model.bias.shape, -1)
         model.bias.copy_(coefficients[..., -1])
         model.log_alpha.copy_(theta[:, -1])
-        for name, values in model.likelihood.named_parameters(prefix="likelihood"):
+        for name, values in model._require_likelihood().named_parameters(prefix="likelihood"):
             values.copy_(found[name])
 
 
-def row_space(inputs: Tensor) -> Tensor:
+def row_space(inputs: Tensor, rounding: Tensor) -> Tensor:
     """Orthonormal principal axes `[features, rank]` of the rows of `inputs`.
 
     Under an isotropic Gaussian prior the data inform the weights only along these axes, so a linear model
-    can be fitted there with no approximation, in fewer and less correlated coordinates.
+    can be fitted there with no approximation, in fewer and less correlated coordinates. A narrow axis may
+    still carry the whole signal, so only those are dropped whose spread is within the columns' `rounding`.
     """
     if not inputs.shape[1]:
         return inputs.new_zeros(0, 1)
-    is_wide = inputs.shape[1] > inputs.shape[0]
-    variances, axes = torch.linalg.eigh(inputs @ inputs.T if is_wide else inputs.T @ inputs)
-    kept = variances > 1e-10 * variances[-1]
-    if not kept.any():
-        return torch.eye(inputs.shape[1], 1, dtype=inputs.dtype)
-    return inputs.T @ (axes[:, kept] / variances[kept].sqrt()) if is_wide else axes[:, kept]
+    is_wide = inputs.shape[1] >= inputs.shape[0]
+    if not is_wide:
+        variances, axes = torch.linalg.eigh(inputs.T @ inputs)
+        if variances[0] > _LEAST_GRAM_SHARE * variances[-1]:
+            return axes
+    if is_wide:
+        axes, sds, _ = torch.linalg.svd(inputs.T, full_matrices=False)
+    else:
+        axes, sds, _ = torch.linalg.svd(torch.linalg.qr(inputs, mode="r").R.T)
+    kept = sds > _ROUNDINGS * (rounding @ axes.abs() + _EPSILON * sds[0])
+    return axes[:, kept].flip(1) if kept.any() else torch.eye(inputs.shape[1], 1, dtype=inputs.dtype)
 
 
 def complete_weights(weights: Tensor, log_alpha: Tensor, axes: Tensor) -> Tensor:

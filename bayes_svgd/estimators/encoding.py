@@ -8,7 +8,6 @@ import pandas as pd
 import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
 
 from bayes_svgd.estimators.coordinates import Standardizer
 from bayes_svgd.estimators.inputs import Rows, as_pandas, checked_weights, has_text
@@ -25,6 +24,11 @@ class EncodingEstimator(BaseEstimator):
     _preprocessor: Preprocessor | None
     _standardizer: Standardizer
     _encodes_arrays = False  # for estimators that were stored before it existed
+    _encoded_by: Preprocessor | None = None  # set by the command line, which encodes its files itself
+
+    @property
+    def _encoder(self) -> Preprocessor:
+        return self._preprocessor or self._encoded_by or Preprocessor([], [])
 
     def _fit_input(self, X: Any, y: Any, sample_weight: Any) -> Rows:
         self._preprocessor, self._encodes_arrays = None, not isinstance(X, pd.DataFrame)
@@ -53,7 +57,8 @@ class EncodingEstimator(BaseEstimator):
                 warnings.warn(f"{column.name!r} has {column.description}.", stacklevel=4)
         return Rows(features, y, weights)
 
-    def _inputs(self, X: Any) -> Tensor:
+    def _features(self, X: Any) -> np.ndarray:
+        """New rows, encoded as the training rows were, in the user's units."""
         check_is_fitted(self)
         X = as_pandas(X)
         if self._preprocessor is None or self._encodes_arrays:
@@ -61,14 +66,14 @@ class EncodingEstimator(BaseEstimator):
                 X = X.where(X.notna(), np.nan)
             features = _dense(validate_data(self, X, reset=False, **_ARRAY_CHECKS))
             if self._preprocessor is None:
-                return self._standardizer(self._without_holes(features))
+                return self._without_holes(features)
             X = _as_frame(features)
         if not isinstance(X, pd.DataFrame):
             raise TypeError(
                 f"The estimator was fitted on a DataFrame with categories or missing values, so X must be a "
                 f"DataFrame too; got {type(X).__name__}."
             )
-        return self._standardizer(self._preprocessor.transform(X))
+        return self._preprocessor.transform(X)
 
     def _without_holes(self, features: np.ndarray) -> np.ndarray:
         holes = np.isnan(features)

@@ -6,20 +6,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
 _HASHED_AT_ONCE = 1 << 20  # values
 
 
 class Rows(NamedTuple):
-    """`weights` says how many rows each stands for."""
+    """`weights` says how many rows each stands for, and `exposure` over how much a count was taken."""
 
     features: np.ndarray
     targets: np.ndarray
     weights: np.ndarray
+    exposure: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Rows":
-        return Rows(*(part[rows] for part in self))
+        return Rows(
+            self.features[rows],
+            self.targets[rows],
+            self.weights[rows],
+            None if self.exposure is None else self.exposure[rows],
+        )
 
     def that_count(self) -> "Rows":
         return self if self.weights.all() else self.take(self.weights > 0)
@@ -29,14 +36,14 @@ class Rows(NamedTuple):
 
         So weights and repeats give the very same fit, and repeats cost nothing.
         """
-        keys = _hashes(self.features) * np.uint64(3) + _hashes(self.targets[:, None].astype(np.float64))
+        outcomes = np.column_stack([part for part in (self.targets, self.exposure) if part is not None])
+        keys = _hashes(self.features) * np.uint64(3) + _hashes(outcomes.astype(np.float64))
         order = keys.argsort(kind="stable")
         places = np.flatnonzero(np.diff(keys[order]) == 0)
-        earlier, later = self.take(order[places]), self.take(order[places + 1])
+        earlier, later = order[places], order[places + 1]
         is_first = np.ones(len(order), dtype=bool)
-        is_first[places + 1] = (earlier.features != later.features).any(1) | (
-            earlier.targets != later.targets
-        )
+        differs = (self.features[earlier] != self.features[later]).any(1)
+        is_first[places + 1] = differs | (outcomes[earlier] != outcomes[later]).any(1)
         weights = np.add.reduceat(self.weights[order], np.flatnonzero(is_first))
         return self.take(order[is_first])._replace(weights=weights)
 
@@ -60,6 +67,22 @@ def as_pandas(X: Any) -> Any:
 
 def has_text(X: Any) -> bool:
     return isinstance(X, pd.DataFrame) and not all(map(pd.api.types.is_numeric_dtype, X.dtypes))
+
+
+def checked_exposure(exposure: ArrayLike, num_rows: int) -> np.ndarray:
+    values = np.full(num_rows, exposure) if np.ndim(exposure) == 0 else np.asarray(exposure)
+    if values.dtype.kind in "mM":
+        raise ValueError(
+            "exposure must be numbers. Divide durations by a unit, such as pd.Timedelta(days=1)."
+        )
+    values = check_array(values, ensure_2d=False, dtype=np.float64, input_name="exposure")
+    if values.shape not in ((num_rows,), (num_rows, 1)):
+        raise ValueError(f"exposure needs one number for each of {num_rows} rows, got {values.shape}.")
+    if (values < 0).any():
+        raise ValueError(
+            f"exposure has negative values, such as {values.min():g}. Give it as it is, not as a log."
+        )
+    return values.ravel()
 
 
 def checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.interrupts import interruptible
-from bayes_svgd._core.particles import named_tensors
+from bayes_svgd._core.particles import flatten, named_tensors
 from bayes_svgd.estimators.fitting import Fit
 from bayes_svgd.estimators.plan import FitPlan
 from bayes_svgd.inference.chains.run import ChainRun
@@ -20,18 +20,23 @@ from bayes_svgd.inference.monitor import Monitor
 from bayes_svgd.inference.representatives import representatives
 from bayes_svgd.inference.svgd.stopping import has_arrived
 from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior
+from bayes_svgd.models.linear.table_posterior import TablePosterior
 from bayes_svgd.training import TrainState
 from bayes_svgd.training.phases import PhasedBatches
 
+_SAME_POTENTIAL = 0.05  # nats; another number of threads rounds float32 sums differently
+
 
 class LinearFit(Fit):
-    """`model` is a `TablePosterior` or a `CollapsedPosterior`.
+    """SVGD until the particles have arrived, and then the chains if the plan has draws.
 
     Attributes:
         parameters: after `run`, the model's parameters, with a row for each particle or draw.
     """
 
-    def __init__(self, plan: FitPlan, model: Any, num_rows: int, seed: int) -> None:
+    def __init__(
+        self, plan: FitPlan, model: TablePosterior | CollapsedPosterior, num_rows: int, seed: int
+    ) -> None:
         numbers = torch.arange(num_rows)
         batches = PhasedBatches(numbers, numbers, plan.batch_size, plan.minibatch_steps, seed)
         super().__init__(plan, model, self._potential, batches, seed)
@@ -72,11 +77,14 @@ class LinearFit(Fit):
 
         self._chains = chains = ChainRun(density, self.plan.draws, self.seed, report)
         with torch.no_grad(), Monitor(density, self._progress, self.sampler) as monitor:
+            starts = density.start
+            if self.model.modes:  # twice, since the chains may take every other start
+                starts = torch.cat([starts, flatten(self.model.modes).repeat_interleave(2, 0)])
             try:
-                if self._saved_chains:
-                    self.faults = chains.resume(self._saved_chains, density.start)
+                if self._saved_chains and _has_same_potential(self._saved_chains, density):
+                    self.faults = chains.resume(self._saved_chains, starts)
                 else:
-                    self.faults = chains.run(density.start, density.start)
+                    self.faults = chains.run(density.start, starts)
             except FaultyPotentialError as error:
                 self.faults = str(error).rstrip(".")
             if len(chains.record):
@@ -109,13 +117,19 @@ class LinearFit(Fit):
 
     def state_dict(self) -> dict[str, Any]:
         saved = (self._chains and self._chains.saved) or self._saved_chains
-        own = {"settling": {"levels": self.levels}, "chains": saved and saved.state_dict()}
+        own = {"settling": {"levels": self.levels}, "chains": saved and saved.state_dict(), "scanned": True}
         return super().state_dict() | own
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         if isinstance(self.model, CollapsedPosterior) and "theta" in state["model"]:
             self.model.start_from(state["model"])  # release 0.1.0 moved the weights too
             return
+        shapes = [
+            {name: rows.shape for name, rows in each.items()}
+            for each in (state["model"], self.model.state_dict())
+        ]
+        if "scanned" not in state and (self.model.modes or shapes[0] != shapes[1]):
+            return  # up to release 0.2.0 the particles lacked narrow axes and remote modes: start afresh
         super().load_state_dict(state)
         # Release 0.1.0 kept no levels, which a few more steps supply.
         self.levels = state["settling"].get("levels", [])
@@ -128,3 +142,8 @@ class LinearFit(Fit):
         except ValueError:
             if "chains" in state:
                 raise
+
+
+def _has_same_potential(saved: SavedState, density: Density) -> bool:
+    """Chains that another release saved may have had other axes or another prior, and must start again."""
+    return torch.allclose(density.in_double(saved.now.x)[0], saved.now.values, rtol=0, atol=_SAME_POTENTIAL)

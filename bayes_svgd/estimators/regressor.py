@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
+from scipy.special import chdtri
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import assert_all_finite, column_or_1d
+from sklearn.utils.validation import assert_all_finite, check_is_fitted, column_or_1d
 from torch import Tensor
 
 from bayes_svgd import models
@@ -20,17 +22,19 @@ from bayes_svgd.estimators.target_families import (
     advice_for,
     centre_and_scale,
     check_possible,
+    check_takes_exposure,
     is_possible,
     support_of,
 )
-from bayes_svgd.models.base import Block
+from bayes_svgd.models.base import Block, ParticleModel
 from bayes_svgd.models.likelihoods import families
 from bayes_svgd.models.likelihoods.row_noise import RowNoise
 from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.prediction import spread
-from bayes_svgd.tables.errors import either
+from bayes_svgd.tables.errors import counted, either
+from bayes_svgd.training.checkpoint import Checkpoint
 
-_SPARE_ROWS = 10  # beyond the coefficients, for least squares to say anything about the noise
+_NOISE_CONFIDENCE = 0.95
 _LEAST_NOISE_VARIANCE = 1e-10
 _NETWORK_NOISE_VARIANCE = 0.1  # a network has no least squares to take it from
 _REVIEWED_ROWS, _RARELY = 200, 0.01
@@ -40,9 +44,9 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     """Predictions with intervals.
 
     On standardised columns and targets the linear model is y ~ N(w . [x, 1], 1 / gamma), with the
-    classifier's prior on w and gamma ~ Gamma(shape 1, rate 0.1 s^2). s^2 is the residual variance of least
-    squares (1 if there are too few rows), so that the prior does not widen the intervals of precise data.
-    For a network s^2 is 0.1.
+    classifier's prior on w and gamma ~ Gamma(shape 1, rate 0.1 s^2). s^2 is the upper 95% confidence limit
+    of the noise variance from least squares, and at most 1, so that the prior does not widen the intervals of
+    precise data. For a network s^2 is 0.1.
 
     Args:
         family: how y is distributed. `"normal"`; `"lognormal"` for amounts above 0; `"student"` for outliers;
@@ -58,6 +62,7 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     family = _family = "normal"
     noise_per_row = _noise_per_row = False
     _support: str | None = None
+    _had_exposure = False
 
     def __init__(
         self,
@@ -86,43 +91,82 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         self.family = family
         self.noise_per_row = noise_per_row
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> "SVGDRegressor":
+        """Sample the posterior. A row of `sample_weight` 3 counts as three copies of it.
+
+        Args:
+            exposure: for counts, the time, area or population over which each was taken. The mean count is
+                then the exposure times the model's rate. The predictions take it too, and by default use 1.
+            checkpoint: how the command line makes a fit resumable.
+        """
+        return self._fit(X, y, sample_weight, checkpoint, exposure)
+
+    def predict(self, X: Any, return_std: bool = False, *, exposure: ArrayLike | None = None) -> Any:
         """The predictive mean, `[rows]`; with `return_std` also the sd of a new target, noise included."""
-        inputs = self._inputs(X)
+        model, inputs = self._predictor(X, exposure)
         if self._family in ("normal", "student") and not (self._widths or return_std):
-            outputs = inputs @ self.model_.weight.mean(0) + self.model_.bias.mean()
+            slopes = self.model_.weight.mean(0)  # a new category's effect has the mean 0
+            outputs = inputs[:, : len(slopes)] @ slopes + self.model_.bias.mean()
             return outputs.numpy() * self._target_sd + self._target_mean
 
         def mixed(block: Block) -> Tensor:  # not model_.predict, which would also search for quantiles
             mean, variance = self._moments(block)
             return torch.stack([mean.mean(0), (variance.mean(0) + spread(mean)).sqrt()])
 
-        mean, sd = torch.cat(self.model_._map_blocks(mixed, inputs, None, None, None), 1).numpy()
+        mean, sd = torch.cat(model._map_blocks(mixed, inputs, None, None, None), 1).numpy()
         return (mean, sd) if return_std else mean
 
-    def predict_interval(self, X: Any, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    def predict_interval(
+        self, X: Any, level: float = 0.9, *, exposure: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Lower and upper ends of the central interval for a new target, `[rows]` each.
 
         For counts both ends are whole and belong to it, so it holds at least `level`.
         """
-        lower, upper = self._interval(self._inputs(X), level)
+        lower, upper = self._interval(*self._predictor(X, exposure), level)
         self._warn_if_negative(lower, stacklevel=3)
         return lower, upper
 
-    def predict_cdf(self, X: Any, y: Any) -> np.ndarray:
+    def predict_cdf(self, X: Any, y: ArrayLike, *, exposure: ArrayLike | None = None) -> np.ndarray:
         """The predictive probability of a target at most `y`, `[rows]`.
 
         It is uniform for a calibrated model, unless the targets are counts.
         """
-        inputs = self._inputs(X)
-        return self.model_.predict_cdf(inputs, self._targets(y)).flatten().numpy()
+        self._warn_if_forgotten(exposure)
+        model, inputs = self._predictor(X, exposure)
+        return model.predict_cdf(inputs, self._targets(y)).flatten().numpy()
 
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: Any, y: ArrayLike, *, exposure: ArrayLike | None = None) -> np.ndarray:
         """Log predictive density of each row's target in the units of y, or a count's log probability."""
+        self._warn_if_forgotten(exposure)
+        model, inputs = self._predictor(X, exposure)
         possible = is_possible(self._family, values := _as_numbers(y))
         values = np.where(possible, values, 1)
         stretch = math.log(self._target_sd) + (np.log(values) if self._family == "lognormal" else 0)
-        return np.where(possible, super().log_likelihood(X, values) - stretch, -math.inf)
+        scores = model.log_likelihood(inputs, self._targets(values), per_row=True).numpy()
+        return np.where(possible, scores - stretch, -math.inf)
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """R^2 of the predictive means."""
+        from sklearn.metrics import r2_score  # slow to load
+
+        self._warn_if_forgotten(exposure)
+        return r2_score(y, self.predict(X, exposure=exposure), sample_weight=sample_weight)
 
     @property
     def coef_(self) -> np.ndarray:
@@ -137,6 +181,20 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family in ("lognormal", *COUNTS)
         return tags
+
+    def _predictor(self, X: Any, exposure: ArrayLike | None = None) -> tuple[ParticleModel, Tensor]:
+        check_is_fitted(self)
+        if exposure is not None:
+            check_takes_exposure(self._family)
+        return super()._predictor(X, exposure)
+
+    def _warn_if_forgotten(self, exposure: ArrayLike | None) -> None:
+        if self._had_exposure and exposure is None:
+            warnings.warn(
+                "The model was fitted with exposure=, but these counts come without one, so each is taken to "
+                "have the exposure 1. Pass exposure=.",
+                stacklevel=3,
+            )
 
     def _coefficient_draws(self) -> tuple[np.ndarray, np.ndarray]:
         weights, intercepts = super()._coefficient_draws()
@@ -160,8 +218,8 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
             return mean, mean.square() * variance.expm1()
         return mean, variance
 
-    def _interval(self, inputs: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
-        prediction = self.model_.predict(inputs, level=level)
+    def _interval(self, model: ParticleModel, inputs: Tensor, level: float) -> tuple[np.ndarray, np.ndarray]:
+        prediction = model.predict(inputs, level=level)
         ends = torch.stack([prediction.lower, prediction.upper]).flatten(1)
         if self._family not in COUNTS:
             ends = ends * self._target_sd + self._target_mean
@@ -171,7 +229,7 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     def _review(self, inputs: Tensor, weights: np.ndarray) -> None:
         super()._review(inputs, weights)
         if self._support and self._family in ("normal", "student"):
-            lower, _ = self._interval(inputs[:: 1 + len(inputs) // _REVIEWED_ROWS], 0.9)
+            lower, _ = self._interval(self.model_, inputs[:: 1 + len(inputs) // _REVIEWED_ROWS], 0.9)
             if np.mean(lower < 0) > _RARELY:
                 self._warn_if_negative(lower, stacklevel=5)
 
@@ -198,13 +256,25 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     def _weighed(self, rows: Rows) -> Rows:
         rows = rows._replace(targets=_as_numbers(rows.targets)).that_count()
         check_possible(self.family, rows.targets)
-        return rows
+        self._had_exposure = rows.exposure is not None
+        if rows.exposure is None:
+            return rows
+        check_takes_exposure(self.family)
+        if impossible := int(np.count_nonzero(rows.targets[rows.exposure == 0])):
+            raise ValueError(
+                f"The exposure is 0 in {counted(impossible, 'row')} with a count above 0. That is "
+                "impossible: correct those rows, or leave them out."
+            )
+        if not rows.exposure.any():
+            raise ValueError("The exposure is 0 in every row, so there is nothing to learn from.")
+        return rows.take(rows.exposure > 0)  # no count in no time says nothing
 
-    def _fit_targets(self, y: np.ndarray, weights: np.ndarray) -> Tensor:
-        self._family, self._support, self._noise_per_row = self.family, support_of(y), self.noise_per_row
+    def _fit_targets(self, rows: Rows) -> Tensor:
+        self._family, self._noise_per_row = self.family, self.noise_per_row
+        self._support = support_of(rows.targets)
         self._noise_variance = _NETWORK_NOISE_VARIANCE if self._prior_sd else 1.0
-        self._target_mean, self._target_sd = centre_and_scale(self.family, y, weights)
-        return self._targets(y)
+        self._target_mean, self._target_sd = centre_and_scale(self.family, rows)
+        return self._targets(rows.targets)
 
     def _targets(self, y: Any) -> Tensor:
         values = torch.tensor(_as_numbers(y))
@@ -213,19 +283,26 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         values = values.clamp_min(0).log() if self._family == "lognormal" else values
         return (values - self._target_mean) / self._target_sd
 
-    def _adapt_prior(self, design: Design, num_features: int) -> float:
+    def _adapt_prior(self, design: Design) -> float:
         if self._family in COUNTS:
-            mean = math.exp(self._target_mean)
+            mean = _mean_count(design)
             return mean if self._family == "poisson" else mean / (1 + mean / 3)
-        spare_rows = float(design.weights.sum()) - num_features - 1
-        if self._family != "student" and spare_rows >= _SPARE_ROWS:
-            variance = float(design.least_squares[1].square() @ design.weights) / spare_rows
-            self._noise_variance = max(variance, _LEAST_NOISE_VARIANCE)
+        # A column's levels add up to the intercept.
+        spare_rows = float(design.weights.sum()) - (design.width - len(design.codes))
+        if self._family != "student" and spare_rows > 0:
+            squares = float(design.least_squares[1].square() @ design.weights)
+            # The squares are the variance times a chi-square, whose quantile goes to 0 with the spare rows.
+            squares, quantile = (
+                max(squares, _LEAST_NOISE_VARIANCE * spare_rows),
+                chdtri(spare_rows, _NOISE_CONFIDENCE),
+            )
+            self._noise_variance = float(squares / max(quantile, squares))
         return 1 / self._noise_variance
 
-    def _prior_matters(self, num_data: float, dimension: int) -> bool:
+    def _prior_matters(self, design: Design, dimension: int) -> bool:
+        num_data = float(design.weights.sum())
         if self._family in COUNTS:
-            return num_data * min(math.exp(self._target_mean), 5) < 10 * dimension
+            return num_data * min(_mean_count(design), 5) < 10 * dimension
         return num_data < (5 if self._family == "student" else 50) * dimension and self._noise_variance > 0.5
 
     def _num_outputs(self) -> int:
@@ -246,6 +323,10 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         if self._noise_per_row:  # its shared part is only a floor, which should stay out of the way
             return RowNoise(rate=1e-5 * self._noise_variance)
         return families.Normal(rate=0.1 * self._noise_variance)
+
+
+def _mean_count(design: Design) -> float:
+    return max(float(design.targets @ design.weights), 0.5) / float(design.weights.sum())
 
 
 def _as_numbers(y: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bayes_svgd.estimators.coordinates import Standardizer
+from bayes_svgd.estimators.inputs import Rows
 from bayes_svgd.tables.column_kinds import weighted_quantile
 from bayes_svgd.tables.errors import counted, either
 
@@ -49,10 +50,20 @@ def advice_for(support: str) -> str:
     }[support]
 
 
-def centre_and_scale(family: str, y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """A model's output times the scale, plus the centre, is y, its log, or the log of a count's mean."""
+def check_takes_exposure(family: str) -> None:
+    if family not in COUNTS:
+        raise ValueError(
+            f"{either('--exposure', 'exposure')} is for counts, so it needs {_named('poisson')} or "
+            f"{_named('negative_binomial')}."
+        )
+
+
+def centre_and_scale(family: str, rows: Rows) -> tuple[float, float]:
+    """A model's output times the scale, plus the centre, is y, its log, or the log of a count's rate."""
+    y, weights = rows.targets, rows.weights
     if family in COUNTS:
-        return math.log(max(y @ weights, 0.5) / weights.sum()), 1.0
+        total = weights.sum() if rows.exposure is None else weights @ rows.exposure
+        return math.log(max(y @ weights, 0.5) / total), 1.0
     if family == "student":  # outliers must not set the scale of the priors
         low, middle, high = (weighted_quantile(y, weights, share) for share in (0.25, 0.5, 0.75))
         if high > low:

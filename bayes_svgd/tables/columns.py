@@ -74,6 +74,10 @@ class Categorical:
         """Whether `description` reports spellings that count as one."""
         return MERGED in self.description
 
+    def is_unseen(self, features: np.ndarray) -> np.ndarray:
+        """Which rows of what `encode` wrote have none of the levels."""
+        return features[:, 0] % 1 != 0
+
     def encode(self, cells: Cells, out: np.ndarray) -> "Remarks":
         """Fill `out`, which is `[rows, features]` and zero."""
         keys, joined = known_keys(cells, self.rule, self.written or {})

@@ -110,10 +110,15 @@ class Preprocessor:
         }
 
     @property
+    def categories(self) -> list[tuple[Categorical, slice]]:
+        """Each categorical column, with its features."""
+        spans = self.spans
+        return [(column, spans[column.name]) for column in self.used if isinstance(column, Categorical)]
+
+    @property
     def shrunk_spans(self) -> list[slice]:
         """The features of each column of so many levels that they need a prior of their own."""
-        spans = self.spans
-        return [spans[c.name] for c in self.used if isinstance(c, Categorical) and c.is_shrunk]
+        return [span for column, span in self.categories if column.is_shrunk]
 
     def report(self) -> list[str]:
         """How each column was read, a line each."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bayes_svgd.models.likelihoods.families import Normal
+from bayes_svgd.models.linear.prior_scale import local_minima, scale_grid
 from bayes_svgd.models.linear.regression import LinearModel
 from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.linear.table_posterior import level_sd_potential
@@ -15,6 +16,7 @@ from bayes_svgd.models.selection import Selection, take
 
 _MOST_WORK = 5e6  # multiply-adds for one particle; past it, sampling the weights too is quicker
 _DRAWS_AT_ONCE = 100
+_NOISE_STEPS = 8  # of expectation-maximisation, for the noise at each alpha of the scan
 
 Named = Mapping[str, Tensor]
 
@@ -40,6 +42,10 @@ class CollapsedPosterior(nn.Module):
     Given the noise's precision gamma and the priors' Lambda, the weights' precision is gamma X'X + Lambda.
     Within the dense features, and within each column's levels, that is diagonal. So the largest of these
     blocks costs O(its size), and only the rest needs a Cholesky factor.
+
+    Attributes:
+        modes: a point near each mode under the names of the parameters, or None if there is only one. The
+            particles start at the best.
     """
 
     def __init__(self, model: LinearModel, design: Design, level_counts: Sequence[int]) -> None:
@@ -69,6 +75,26 @@ class CollapsedPosterior(nn.Module):
         self.log_gamma = nn.Parameter(like.new_empty(count, 1).normal_(start, 0.3))
         if level_counts:
             self.log_level_sd = nn.Parameter(like.new_empty(count, len(level_counts)).normal_(-1, 0.3))
+        self.modes = self._start_at_best_mode()
+
+    @torch.no_grad()
+    def _start_at_best_mode(self) -> dict[str, Tensor] | None:
+        grid = scale_grid(self._best[:, : self._num_dense], *self._prior)
+        free = {name: torch.stack([rows.mean(0)] * 2 * len(grid)) for name, rows in self.named_parameters()}
+        free["log_alpha"] = grid.repeat(2)[:, None]
+        free["log_gamma"][: len(grid)] = (
+            0  # the noise may have two modes too: all of y, or what the fit leaves
+        )
+        for _ in range(_NOISE_STEPS):
+            with torch.enable_grad():
+                log_gamma = free["log_gamma"].requires_grad_()
+                (slope,) = torch.autograd.grad(self.at(free).sum(), log_gamma)
+            free["log_gamma"] = log_gamma - (slope / (self._total_weight / 2 + 1)).clamp_min(-0.999).log1p()
+        places = local_minima(self.at(free).view(2, -1))
+        modes = {name: rows[places] for name, rows in free.items()}
+        for name, rows in self.named_parameters():
+            rows.add_(modes[name][0] - rows.mean(0))
+        return modes if any((rows - rows[0]).abs().max() > 1 for rows in modes.values()) else None
 
     def potential(self, rows: Tensor | None, particles: Selection = None) -> Tensor:
         """At the chosen particles. It is always that of all rows."""
@@ -77,15 +103,21 @@ class CollapsedPosterior(nn.Module):
     def at(self, free: Named) -> Tensor:
         """At `[m, ...]` tensors under the names of the parameters."""
         given, log_alpha, log_gamma = self._conditional(free), free["log_alpha"][:, 0], free["log_gamma"]
-        twice = (given.log_prior.exp() * self._best.square() - given.log_prior).sum(1)
-        twice = twice + (given.precision.log() - given.pull.square() / given.precision).sum(1)
-        twice = twice + self._squares * log_gamma[:, 0].exp() - self._total_weight * log_gamma[:, 0]
+        with torch.no_grad():  # the sum below is least at these weights, so they add nothing to its gradient
+            change = self._change(given, log_gamma, torch.zeros_like(given.log_prior))
+            rest, block = change[:, self._rest], change[:, self._block]
+            squares = self._squares - 2 * change @ self._tilt[0] + block.square() @ self._diagonal
+            squares += ((2 * block @ self._cross.T + rest @ self._corner) * rest).sum(1)
+        # Completing the square instead would lose all digits where least squares has huge weights.
+        twice = (given.log_prior.exp() * (self._best + change).square() - given.log_prior).sum(1)
+        twice = twice + given.precision.log().sum(1)
+        twice = twice + squares * log_gamma[:, 0].exp() - self._total_weight * log_gamma[:, 0]
         shape, rate = self._prior
         value = twice / 2 + rate * log_alpha.exp() - shape * log_alpha + self._noise(log_gamma)
         if "log_level_sd" not in free:
             return value
-        rest = given.root.diagonal(dim1=1, dim2=2).log() - given.whitened_pull.square() / 2
-        return value + rest.sum(1) + level_sd_potential(free["log_level_sd"])
+        log_volume = given.root.diagonal(dim1=1, dim2=2).log().sum(1)
+        return value + log_volume + level_sd_potential(free["log_level_sd"])
 
     def centred(self, free: Named) -> dict[str, Tensor]:
         return dict(free)
@@ -98,11 +130,7 @@ class CollapsedPosterior(nn.Module):
         for start in range(0, len(noise), _DRAWS_AT_ONCE):
             rows = slice(start, start + _DRAWS_AT_ONCE)
             given = self._conditional({name: values[rows] for name, values in free.items()})
-            shifted = (given.whitened_pull + noise[rows, self._rest])[:, :, None]
-            rest = torch.linalg.solve_triangular(given.root.mT, shifted, upper=True)[:, :, 0]
-            mean = (given.pull - free["log_gamma"][rows].exp() * rest @ self._cross) / given.precision
-            weights[rows, self._rest] += rest
-            weights[rows, self._block] += mean + noise[rows, self._block] * given.precision.rsqrt()
+            weights[rows] += self._change(given, free["log_gamma"][rows], noise[rows])
         return {
             "theta": torch.cat([weights[:, : self._num_dense], free["log_alpha"]], 1),
             "levels": weights[:, self._num_dense :],
@@ -115,6 +143,18 @@ class CollapsedPosterior(nn.Module):
         count = len(self.log_alpha)
         self.log_alpha.copy_(state["theta"][:count, -1:])
         self.log_gamma.copy_(state["likelihood.precision.log_value"][:count])
+
+    def _change(self, given: _Conditional, log_gamma: Tensor, noise: Tensor) -> Tensor:
+        """From least squares to the weights that standard normal `noise` stands for, `[m, width]` each."""
+        if not len(self._rest):
+            return given.pull / given.precision + noise * given.precision.rsqrt()
+        shifted, change = (given.whitened_pull + noise[:, self._rest])[:, :, None], torch.empty_like(noise)
+        change[:, self._rest] = rest = torch.linalg.solve_triangular(given.root.mT, shifted, upper=True)[
+            ..., 0
+        ]
+        mean = (given.pull - log_gamma.exp() * rest @ self._cross) / given.precision
+        change[:, self._block] = mean + noise[:, self._block] * given.precision.rsqrt()
+        return change
 
     def _conditional(self, free: Named) -> _Conditional:
         gamma = free["log_gamma"].exp()

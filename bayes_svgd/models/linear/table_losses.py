@@ -17,6 +17,7 @@ class Design:
     """Weighted rows. Their features are `dense`, and then `width` in all with those that `codes` set to 1.
 
     `codes` is `[columns of many levels, rows]`, and counts features from the first of `dense`.
+    `offsets`, `[rows]`, are added to the outputs of a model of counts: the log of each row's exposure.
     """
 
     dense: Tensor
@@ -24,10 +25,12 @@ class Design:
     width: int
     targets: Tensor
     weights: Tensor
+    offsets: Tensor | None = None
 
     def __getitem__(self, rows: Tensor | slice) -> "Design":
+        offsets = None if self.offsets is None else self.offsets[rows]
         return Design(
-            self.dense[rows], self.codes[:, rows], self.width, self.targets[rows], self.weights[rows]
+            self.dense[rows], self.codes[:, rows], self.width, self.targets[rows], self.weights[rows], offsets
         )
 
     def __len__(self) -> int:
@@ -38,10 +41,10 @@ class Design:
         outputs = coefficients[:, : self.dense.shape[1]] @ self.dense.T
         for codes in self.codes:
             outputs += coefficients.gather(1, codes.expand_as(outputs))
-        return outputs
+        return outputs if self.offsets is None else outputs.add_(self.offsets)
 
     def pull(self, slopes: Tensor) -> Tensor:
-        """The transpose of `outputs`."""
+        """`[m, rows] -> [m, width]`: the transpose of `outputs`, without the offsets."""
         pulled = torch.constant_pad_nd((self.dense.T @ slopes.T).T, (0, self.width - self.dense.shape[1]))
         for codes in self.codes:
             pulled.scatter_add_(1, codes.expand_as(slopes), slopes)

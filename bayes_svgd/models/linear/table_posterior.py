@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from bayes_svgd.models.likelihoods.families import Family
+from bayes_svgd.models.linear.prior_scale import DataFit, has_remote_mode, local_minima, scale_grid
 from bayes_svgd.models.linear.regression import LinearModel
 from bayes_svgd.models.linear.table_losses import Design, loss_for
 from bayes_svgd.models.selection import Selection, take
@@ -28,6 +29,10 @@ class TablePosterior(nn.Module):
         level_counts: of each coded column.
         information: roughly, the precision that one row gives to its output. It affects only the speed.
         non_centred: move w sqrt(alpha) in place of the weights w.
+
+    Attributes:
+        modes: None, unless alpha has a remote mode. Then it holds a point near each mode, under the names of
+            the parameters; the particles start at the best, and move in the coordinates of a `DataFit`.
     """
 
     def __init__(
@@ -51,6 +56,26 @@ class TablePosterior(nn.Module):
             self._columns = torch.repeat_interleave(torch.tensor(level_counts))
             rows = design.pull(design.weights[None])[0, design.dense.shape[1] :]
             self._from_data = information * rows.to(like)
+        self._data_fit: DataFit | None = None
+        self.modes = self._start_at_best_mode(information)
+
+    @torch.no_grad()
+    def _start_at_best_mode(self, information: float) -> dict[str, Tensor] | None:
+        own, (shape, rate) = self._own(dict(self.named_parameters())), self._prior
+        fit = DataFit.of(self._loss, self._outputs, own.mean(0), information)
+        grid = scale_grid(fit.best, shape, rate)
+        potentials = fit.profile(self._loss, grid) + rate * grid.exp() - shape * grid
+        if not has_remote_mode(grid, potentials):
+            return None
+        # The scan holds the noise at its least, which can hide the mode of zero weights: grid[0].
+        log_alphas, self._data_fit = torch.cat([grid[local_minima(potentials)], grid[:1]]), fit
+        own += fit.own - own.mean(0)
+        self.theta.normal_()[:, -1].mul_(0.3).add_(log_alphas[0])
+        modes = {
+            name: torch.stack([rows.mean(0)] * len(log_alphas)) for name, rows in self.named_parameters()
+        }
+        modes["theta"][:, -1] = log_alphas
+        return modes
 
     def potential(self, rows: Tensor | None, particles: Selection = None) -> Tensor:
         """At the chosen particles, on these rows or on all."""
@@ -61,17 +86,20 @@ class TablePosterior(nn.Module):
         shape, rate = self._prior
         moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1]
         alpha, squares = log_alpha.exp(), moving.square().sum(1) / 2
-        if self._non_centred:
-            value = squares + rate * alpha - shape * log_alpha
+        if self._data_fit:
+            weights, _, value = self._data_fit.weights(moving.unflatten(1, (self._outputs, -1)), log_alpha)
+            value = value + rate * alpha - shape * log_alpha
+        elif self._non_centred:
+            weights, value = self._weights(free), squares + rate * alpha - shape * log_alpha
         else:
-            value = alpha * (rate + squares) - (shape + moving.shape[1] / 2) * log_alpha
-        coefficients = self._weights(free).unflatten(1, (self._outputs, -1))
+            weights, value = moving, alpha * (rate + squares) - (shape + moving.shape[1] / 2) * log_alpha
+        coefficients = weights.flatten(1).unflatten(1, (self._outputs, -1))
         if self._has_levels:
             log_sd, (effects, prior_share) = free["log_level_sd"], self._effects(free)
             terms = free["levels"].square() * prior_share - prior_share.log()
             value = value + terms.sum((1, 2)) / 2 + level_sd_potential(log_sd)
             coefficients = torch.cat([coefficients, effects], 2)
-        own = next((free[name] for name in free if name.startswith("likelihood.")), moving[:, :0])
+        own = self._own(free)
         if isinstance(self.likelihood, Family):
             value = value + self.likelihood.own_potential(own)
         return value + self._loss(coefficients, own, rows)
@@ -81,8 +109,15 @@ class TablePosterior(nn.Module):
         centred = {**free, "theta": torch.cat([self._weights(free), free["theta"][:, -1:]], 1)}
         return centred | {"levels": self._effects(free)[0]} if self._has_levels else centred
 
+    def _own(self, free: Named) -> Tensor:
+        """The likelihood's own numbers, `[m, k]`."""
+        return next((free[name] for name in free if name.startswith("likelihood.")), free["theta"][:, :0])
+
     def _weights(self, free: Named) -> Tensor:
         moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1:]
+        if self._data_fit:
+            seen, rest, _ = self._data_fit.weights(moving.unflatten(1, (self._outputs, -1)), log_alpha[:, 0])
+            return (seen + rest).flatten(1)
         return moving * (-log_alpha / 2).exp() if self._non_centred else moving
 
     def _effects(self, free: Named) -> tuple[Tensor, Tensor]:
