@@ -38,7 +38,8 @@ def to_arviz(
             by_draw[group] = _evaluate(function, label, draws, next(iter(data)) if len(data) == 1 else "y")
     if target is not None:
         with torch.no_grad():
-            by_draw["log_prior"] = {name: _array(values) for name, values in target.log_prior(draws).items()}
+            terms = target.log_prior(named_tensors(draws))
+        by_draw["log_prior"] = {name: _array(values) for name, values in terms.items()}
     _match(by_draw.get("posterior_predictive", {}), data)
     groups: dict[str, Any] = {
         group: {name: values.reshape(chains, -1, *values.shape[1:]) for name, values in arrays.items()}

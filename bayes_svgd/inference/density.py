@@ -1,5 +1,6 @@
 """A user's potential over named, constrained parameters, seen as a function of one unconstrained matrix."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -13,6 +14,7 @@ from torch.distributions.constraints import Constraint
 from bayes_svgd._core.particles import (
     Particles,
     check_particles,
+    column_names,
     flatten,
     in_double,
     named_tensors,
@@ -43,7 +45,10 @@ class Density:
         start: the initial particles as u, `[n, d]`.
         evaluations: gradients of single particles so far, of at most `budget`.
         refusals: how many of them were not finite.
+        best_without_gradient: the lowest finite potential whose gradient was not finite, and its point.
     """
+
+    best_without_gradient: tuple[float, Tensor] | None = None
 
     def __init__(
         self, potential: Potential | Distribution, init: Particles, constraints: Constraints
@@ -155,7 +160,24 @@ class Density:
             return values, gradients
         usable = torch.add(gradients.abs().amax(1), values * 0) <= limit
         self.refusals += int((~usable).sum())
+        value, row = values.where(values.isfinite() & ~gradients.isfinite().all(1), math.inf).min(0)
+        if value < (self.best_without_gradient or [math.inf])[0]:
+            self.best_without_gradient = float(value), u[row].clone()
         return values.where(usable, math.inf), gradients.where(usable[:, None], 0)
+
+    def describe_missing_gradient(self, gradients: Tensor) -> str:
+        """Names the parameters in which these gradients are not finite."""
+        columns = named_tensors(unflatten(~gradients.isfinite(), self._layout))
+        names = ", ".join(name for name, is_missing in columns.items() if is_missing.any())
+        if not self._is_named and not self._transforms:
+            entries = itertools.compress(column_names(self._layout), (~gradients.isfinite()).any(0))
+            names = ", ".join(itertools.islice(entries, 6))
+        return (
+            f"the gradient for {names} is NaN or infinite in a region where the potential is finite, so no "
+            "particle can enter it. The usual cause is torch.where, whose unused branch needs a gradient "
+            "too: write torch.where(x > 0, x.clamp_min(1e-12).sqrt(), 0), not "
+            "torch.where(x > 0, x.sqrt(), 0)."
+        )
 
     def compile(self, rows: int) -> None:
         """From here on, evaluate `rows` rows at a time in compiled code."""

@@ -15,6 +15,7 @@ from bayes_svgd.inference.convergence.causes import (
     check_off_bounds,
     likely_causes,
 )
+from bayes_svgd.inference.convergence.nan_gradient import nan_gradient
 from bayes_svgd.inference.convergence.verdict import Verdict
 from bayes_svgd.inference.density import BudgetSpentError, Density
 from bayes_svgd.inference.monitor import Monitor, StoppedError
@@ -56,6 +57,9 @@ class Pipeline:
             )
         except FaultyPotentialError as error:
             problem = str(error)
+        last = self.chains.chains.now if self.chains.chains else self.svgd
+        if last and (mistake := nan_gradient(self.density, last.values, bool(problem))):
+            return mistake
         return problem and " ".join([problem, *(cause for cause in self._causes() if cause not in problem)])
 
     def posterior(self, converged: bool) -> Posterior:

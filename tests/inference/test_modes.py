@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from torch.distributions import Beta, Dirichlet
+from torch.distributions import Beta, Dirichlet, Normal
 
 import bayes_svgd as bs
 
@@ -60,3 +60,28 @@ def test_mass_too_close_to_a_bound_for_the_dtype_is_reported(target, start):
 def test_mass_near_a_bound_that_the_dtype_resolves_is_drawn():
     draws = bs.sample(Beta(*torch.tensor([0.3, 0.3]).double()), torch.rand(100).double()).draws
     assert float(draws.mean()) == pytest.approx(0.5, abs=0.04)
+
+
+def nested(*parts):
+    """Normals with these shares, centres and sds: the potential, and each one's share of some draws."""
+
+    def terms(x):
+        return torch.stack([math.log(w) + Normal(c, sd).log_prob(x).sum(1) for w, c, sd in parts], 1)
+
+    return lambda x: -terms(x).logsumexp(1), lambda x: terms(x).softmax(1).mean(0).tolist()
+
+
+@pytest.mark.parametrize(
+    "parts, d, width",
+    [
+        ([(0.5, 0.0, 1.0), (0.5, 0.0, 0.1)], 5, 1),
+        ([(0.7, 0.0, 1.0), (0.3, 0.0, torch.tensor([1e-3, 1, 1]))], 3, 1),
+        ([(0.4, 0.0, 1.0), (0.3, 0.0, 0.05), (0.3, 0.0, 0.002)], 4, 1),
+        ([(0.5, 0.0, 1.0), (0.5, 0.0, 0.01)], 10, 0.03),
+    ],
+    ids=["spike", "in one coordinate", "within a spike", "started in the spike"],
+)
+def test_a_spike_and_its_slab_get_their_shares(parts, d, width):
+    potential, shares = nested(*parts)
+    posterior = bs.sample(potential, width * torch.randn(100, d), draws=400)
+    assert shares(posterior.draws) == pytest.approx([part[0] for part in parts], abs=0.08)

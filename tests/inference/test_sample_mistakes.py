@@ -170,3 +170,35 @@ def test_a_faulty_constraint_is_explained(init, constraint, message):
 def test_swapped_arguments():
     with pytest.raises(TypeError, match="swapped"):
         bs.sample(torch.randn(9, 2), gaussian)
+
+
+def with_root(x, inside):
+    return 1e-3 * torch.where(inside, (x - x.detach() + 2.0 * inside - 1).sqrt(), 0.0)
+
+
+@pytest.mark.parametrize("d, verify", [(2, True), (40, True), (2, False)])
+def test_a_nan_gradient_that_hides_a_mode_is_named(d, verify):
+    def potential(p):
+        two = -torch.logaddexp(*(-(p["w"] + centre).square().sum(1) / 2 for centre in (-4, 4)))
+        return two + p["b"] ** 2 + with_root(p["w"][:, 0], p["w"][:, 0] > 0)
+
+    init = {"b": torch.randn(100), "w": 4 * torch.randn(100, d)}
+    with pytest.warns(bs.ConvergenceWarning, match=r"gradient for w is NaN.*torch\.where"):
+        assert not bs.sample(potential, init, draws=400, verify=verify).converged
+
+
+def test_a_nan_gradient_in_a_tail_or_everywhere_is_named():
+    with pytest.warns(bs.ConvergenceWarning, match=r"gradient for x\[1\] is NaN"):
+        bs.sample(lambda x: x.square().sum(1) / 2 + with_root(x[:, 1], x[:, 1] < 2.5), torch.rand(50, 2))
+    with pytest.raises(ValueError, match=r"gradient for x\[0\] is NaN"):
+        bs.sample(lambda x: x.square().sum(1) + with_root(x[:, 0], x[:, 0] > 50), torch.rand(50, 2))
+
+
+def test_a_gradient_that_overflows_far_from_the_mass_is_no_mistake():
+    times = torch.arange(100.0)
+
+    def potential(rate):
+        curve = 1 / (1 + (3 - rate * times).exp())
+        return (curve - (0.1 * times - 3).sigmoid()).square().sum(1) * 50 + rate[:, 0] ** 2 / 2
+
+    assert bs.sample(potential, torch.randn(100, 1), draws=400).converged

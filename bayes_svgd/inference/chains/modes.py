@@ -9,15 +9,18 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Chains
+from bayes_svgd.inference.chains.nested_modes import Excess, around, fit_unseen
 from bayes_svgd.inference.chains.scouts import are_parted, descend, log_mass_near, promising_starts, scattered
 from bayes_svgd.inference.chains.tuning import Pace
 from bayes_svgd.inference.chains.warm_up import MIXED, Window
-from bayes_svgd.inference.geometry.chart import Chart
+from bayes_svgd.inference.geometry.chart import Atlas, Chart
 from bayes_svgd.inference.geometry.metric import Metric, fit_metric
 
 MOST_MODES = 8
 MOST_FALSE_ALARMS, MOST_WEIGHINGS = 2, 12
 NEGLIGIBLE_LOG_SHARE = -12.0
+LEAST_DEPTH = 2.0
+"""Of a scout below the peak that the draws imply, before a spike is looked for."""
 MOST_EXCESS = 10.0
 """Of a scout's potential over the chains'. One at rest may lie higher if its mode is wide enough."""
 
@@ -53,7 +56,12 @@ class Mode:
         x, log_volume, _ = self.chart.forward(z)
         ratios = z.square().sum(1) / 2 + log_volume - self.chains.density.in_double(x)[0]
         lower = ratios.nan_to_num(-math.inf).logsumexp(0) - math.log(len(z))
-        return float(lower), float((now.z.square().sum(1) / 2 - now.energies).mean())
+        return float(lower), self.log_mass_under_chains
+
+    @property
+    def log_mass_under_chains(self) -> float:
+        now = self.chains.now
+        return float((now.z.square().sum(1) / 2 - now.energies).mean())
 
     def holds(self, other: "Mode") -> bool:
         """Whether the centre of the other's draws lies in this one's bulk."""
@@ -76,7 +84,9 @@ def find_modes(
         group = search.next_group()
         if search.may_matter(int(group[0])):
             search.examine(group, warm_up)
-    return _without_negligible(search.modes), len(search.modes) < MOST_MODES or not len(search.rows)
+    modes = _without_negligible(search.modes)
+    are_all = len(search.modes) < MOST_MODES or not len(search.rows)
+    return _with_nested(modes, search.ends, starts), are_all
 
 
 class _Ends(NamedTuple):
@@ -154,6 +164,49 @@ class _Search:
             point, value, chains = self.ends.points[row], self.ends.values[row], self.chains
             self._masses[row] = log_mass_near(chains.density, point, value, self.metric, chains.generator)
         return self._masses[row]
+
+
+def _with_nested(modes: list[Mode], ends: _Ends, starts: Tensor) -> list[Mode]:
+    """Add spikes at the lowest scout, a slab where the starts are, and any layers between them."""
+    density, d = modes[0].chains.density, ends.points.shape[1]
+    generator = torch.Generator(starts.device).manual_seed(modes[0].chains.generator.initial_seed() ^ 1)
+    value, point = float(ends.values.min()), ends.points[ends.values.argmin()]
+
+    def add(points: Tensor, excess: Excess) -> bool:
+        known = max(mode.log_mass_under_chains for mode in modes)
+        if (normal := fit_unseen(density, points, excess, known, generator)) is None:
+            return False
+        rows = torch.arange(len(modes[0].chains.now.x), device=points.device) % len(normal.x)
+        chains = Chains(density, normal.x[rows], Atlas([Chart(normal.metric)]), modes[0].chains.generator)
+        parts = normal.x, normal.gradients, normal.values, torch.ones_like(normal.values)
+        modes.append(Mode(chains, modes[0].pace, Window(*(part[None] for part in parts))))
+        return True
+
+    def add_between(inner: Mode, outer: Mode) -> None:
+        top, floor = inner.window.values.max(), outer.window.values.min()
+        if len(modes) < MOST_MODES and top < floor - LEAST_DEPTH:
+            points = around(density, inner.metric.centre, outer.metric, float(floor) - LEAST_DEPTH, generator)
+            if add(points, lambda values: (floor - values).where(values > top, 0)):
+                middle = modes[-1]
+                add_between(inner, middle)
+                add_between(middle, outer)
+
+    while len(modes) < MOST_MODES:
+        lowest = min(modes, key=lambda mode: float(mode.window.values.min()))
+        floor = lowest.window.values.min()
+        peak = float(min(floor, lowest.window.values.median() - d / 2))  # where a normal would have it
+        if not value < peak - LEAST_DEPTH:
+            break
+        if not add(around(density, point, lowest.metric, (value + peak) / 2, generator), floor.sub):
+            break
+        point = modes[-1].metric.centre
+        value = float(density.in_double(point[None])[0])
+        add_between(modes[-1], lowest)
+    if len(starts):
+        highest = max(modes, key=lambda mode: float(mode.window.values.max()))
+        if add(starts, lambda values: values - highest.window.values.max()):
+            add_between(highest, modes[-1])
+    return modes
 
 
 def _without_negligible(modes: list[Mode]) -> list[Mode]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import in_double
+from bayes_svgd._core.potentials import value_and_gradient
 from bayes_svgd.diagnostics.collapse import spread_from_gradients
 from bayes_svgd.inference.convergence.causes import check_in_range
 from bayes_svgd.inference.density import Density
@@ -40,6 +41,9 @@ class ParticleRun:
         self.x = density.start.clone()
         self.values, self.gradients = density(self.x)
         finite = self.values.isfinite()
+        if not finite.any() and density.best_without_gradient:
+            gradients = value_and_gradient(density.potential, self.x)[1]
+            raise ValueError(f"No initial particle is usable: {density.describe_missing_gradient(gradients)}")
         if not finite.any():
             raise ValueError(
                 f"The potential or its gradient is not finite at any of the {len(finite)} initial particles. "
