@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     from bayes_svgd.diagnostics import expected_calibration_error, ksd, mmd, spread
     from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
     from bayes_svgd.estimators.posthoc import PosthocModel, posthoc
-    from bayes_svgd.inference import ConvergenceWarning, Posterior, from_model, from_numpy, from_pyro, sample
+    from bayes_svgd.inference import (
+        ConvergenceWarning,
+        Posterior,
+        from_model,
+        from_numpy,
+        from_pyro,
+        from_rows,
+        sample,
+    )
     from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
     from bayes_svgd.models import (
         BayesianLinearRegression,
@@ -80,6 +88,7 @@ __all__ = [
     "from_model",
     "from_numpy",
     "from_pyro",
+    "from_rows",
     "gb_budget",
     "ksd",
     "mmd",

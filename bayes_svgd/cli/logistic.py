@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bayes_svgd.cli import exact
 from bayes_svgd.cli.config import ConfigError
 from bayes_svgd.cli.presets import DEMO, PresetConfig, warn_of_unused
 from bayes_svgd.datasets.breast_cancer import load_breast_cancer
 from bayes_svgd.datasets.covertype import load_covertype
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
+from bayes_svgd.inference import Posterior
 from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.ranks import Ranks
 from bayes_svgd.training.replica import Recipe, Replica, new_model
@@ -57,7 +59,7 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
     training, test = _load(config)
     recipe = Recipe(**{field.name: getattr(config, field.name) for field in dataclasses.fields(Recipe)})
     curve = LearningCurve(new_model(recipe, training[0], config.particles), test)
-    replica = Replica(recipe, *training, ranks)
+    replica = None if config.sampler == "exact" else Replica(recipe, *training, ranks)
     ranks.on_first(lambda: folder.begin(*training))
     if ranks.is_first:
         warn_of_unused(config)
@@ -67,23 +69,27 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
             f"{config.sampler} with {config.particles} particles",
             flush=True,
         )
-    state = _train(config, folder, ranks, replica, curve)
-    particles = replica.particles()
-    counts = ranks.gather(state.gradient_evaluations)
-
-    def report() -> None:
-        metrics: dict[str, Any] = curve.score(particles) | {
+    posterior = None
+    if replica is None:
+        posterior, figures = exact.draw(config, curve.model, *training, folder, ranks)
+        particles = posterior.particles
+    else:
+        state = _train(config, folder, ranks, replica, curve)
+        particles, counts = replica.particles(), ranks.gather(state.gradient_evaluations)
+        figures = {
             "train_seconds": state.seconds,
-            "gradient_evaluations": sum(counts) if replica.shares_particles else counts[0],
+            "gradient_evaluations": sum(counts if replica.shares_particles else counts[:1]),
             "steps": state.step,
         }
         if config.sampler == "whitened":
-            metrics["converged"] = bool(replica.optimizer.converged)
+            figures["converged"] = bool(replica.optimizer.converged)
+
+    def report() -> None:
+        metrics: dict[str, Any] = curve.score(particles) | figures
         if config.laplace_check:
-            prior = replica.model.prior_shape, replica.model.prior_rate
-            _, covariance = laplace_approximation(*training, *prior)
+            _, covariance = laplace_approximation(*training, curve.model.prior_shape, curve.model.prior_rate)
             metrics["logit_sd_ratio"] = logit_sd_ratio(particles[:, :-1], covariance, test[0])
-        _write(config, folder, particles, curve, metrics)
+        _write(config, folder, particles, posterior or curve, metrics)
 
     ranks.on_first(report)
 
@@ -143,20 +149,32 @@ def _train(
 
 
 def _write(
-    config: PresetConfig, folder: RunFolder, particles: Tensor, curve: LearningCurve, metrics: dict[str, Any]
+    config: PresetConfig,
+    folder: RunFolder,
+    particles: Tensor,
+    course: LearningCurve | Posterior,
+    metrics: dict[str, Any],
 ) -> None:
-    converged = metrics.get("converged", False)
     folder.save("particles.pt", particles.cpu().clone())
     folder.write_json("metrics.json", metrics)
-    folder.write_json("learning_curve.json", curve.points)
-    series = {name.replace("_", " "): values for name, values in curve.points.items() if name != "step"}
-    title = f"{config.preset}, {config.sampler}"
-    folder.save_figure("learning_curve.png", plots.learning_curve(curve.points["step"], series, title=title))
+    if isinstance(course, Posterior):
+        folder.save_with("posterior.npz", course.save)
+    else:
+        folder.write_json("learning_curve.json", course.points)
+        series = {name.replace("_", " "): values for name, values in course.points.items() if name != "step"}
+        title = f"{config.preset}, {config.sampler}"
+        folder.save_figure(
+            "learning_curve.png", plots.learning_curve(course.points["step"], series, title=title)
+        )
     for name, value in metrics.items():
         print(f"{name:<22}{value:.4f}" if isinstance(value, float) else f"{name:<22}{value}")
-    if config.sampler == "whitened" and not converged:
+    if config.sampler == "whitened" and not metrics["converged"]:
         warnings.warn(
             f"The sampler had not converged after {metrics['steps']} steps, so the spread may be off. "
-            "Raise --steps and, with minibatches, --full-batch-steps.",
+            "Raise --steps and, with minibatches, --full-batch-steps; or use --sampler exact.",
             stacklevel=2,
+        )
+    elif "converged" not in metrics:
+        print(
+            "These particles predict well, but their spread is not the posterior's. For that: --sampler exact"
         )

@@ -22,8 +22,8 @@ class PresetConfig(RunConfig):
     )
     data: Path | None = option(None, "the Covertype file (default: download it)")
     classes: Literal[2, 7] = option(2, "Covertype: type 2 against the rest, or all seven types")
-    sampler: Literal["svgd", "gb", "vp", "whitened"] = option(
-        "gb", "vp, whitened and the demo have defaults of their own: see --print-config"
+    sampler: Literal["svgd", "gb", "vp", "whitened", "exact"] = option(
+        "gb", "exact draws from the posterior itself; the others' defaults differ: see --print-config"
     )
     particles: int = option(100, "n, the particles in the result", minimum=1)
     sources: int = option(40, "K, the particles whose gradients a step of gb or vp reads", minimum=1)
@@ -48,11 +48,13 @@ class PresetConfig(RunConfig):
 
 
 _PAPER_ONLY = ("step_rule", "kernel", "bandwidth", "backend")
+_OF_STEPS = ("steps", "minibatch", "full_batch_steps", "lr", "cooldown", "evaluations")
 _UNUSED = {
     "svgd": ("sources", "replacement"),
     "gb": (),
     "vp": ("replacement",),
     "whitened": ("sources", "replacement", *_PAPER_ONLY),
+    "exact": ("sources", "replacement", *_PAPER_ONLY, *_OF_STEPS),
 }
 
 
@@ -103,5 +105,7 @@ def _check_together(config: PresetConfig) -> None:
         raise ConfigError(f"laplace_check needs two classes, got {config.classes}.")
     if config.sampler == "gb" and config.sources > config.particles and not config.replacement:
         raise ConfigError(f"sources ({config.sources}) cannot exceed particles ({config.particles}).")
+    if config.sampler == "exact" and config.particles < 2:
+        raise ConfigError("The exact sampler needs at least 2 particles to start from.")
     if config.parallel == "particles" and config.sampler not in ("svgd", "gb"):
         raise ConfigError(f"Only svgd and gb share out particles; run {config.sampler} with --parallel data.")

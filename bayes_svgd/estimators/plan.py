@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from bayes_svgd.inference.tall.pipeline import MANY_ROWS
+
 PAPERS = ("svgd", "gb")
 SAMPLERS = ("auto", "whitened", "noisy", *PAPERS)
 LARGEST_WHITENED = 400  # parameters; a step's cost grows with their cube
-_APPROACH_ROWS, _APPROACH_STEPS = 20_000, 60
+_APPROACH_STEPS = 60
 _NETWORK_ROWS = 256
 # A network's work is rows x parameters. These are for a compiled one; torch gets half as much a step.
 _STEP_WORK, _MOST_ROWS, _RUN_WORK = 3_000_000, 10_000, 10**10
@@ -28,6 +30,7 @@ class FitPlan:
         non_centred: move w sqrt(alpha) in place of the weights w.
         draws: of the Markov chains that follow the sampler; 0 for no chains.
         kept_draws: how many of those replace the particles, if the two disagree.
+        is_tall: whether to try the chains on a stand-in for the rows first.
     """
 
     sampler: str
@@ -40,6 +43,7 @@ class FitPlan:
     draws: int = 0
     kept_draws: int = 0
     later_size: int | None = None
+    is_tall: bool = False
 
 
 def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters: bool) -> FitPlan:
@@ -65,7 +69,7 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
         sampler,
         num_particles,
         steps,
-        batch_size=batch_size or (_APPROACH_ROWS if (rows or 0) > 2 * _APPROACH_ROWS else None),
+        batch_size=batch_size,
         minibatch_steps=min(_APPROACH_STEPS, steps // 2),
         lr=estimator.learning_rate,
         non_centred=prior_matters,
@@ -73,6 +77,7 @@ def linear_plan(estimator: Any, dimension: int, rows: int | None, prior_matters:
             num_particles, _DRAWS if (rows or dimension) * dimension < _CHEAP_GRADIENT else _COSTLY_DRAWS
         ),
         kept_draws=asked or max(num_particles, _KEPT_DRAWS),
+        is_tall=(rows or 0) >= MANY_ROWS and estimator.sampler == "auto" and not batch_size,
     )
 
 

@@ -140,9 +140,7 @@ class Density:
         # A lone row goes in twice, since a potential that ends in .squeeze() would drop its dimension.
         is_lone = u.shape[0] == 1
         rows = u.repeat(2, 1) if is_lone else u
-        if self.evaluations + rows.shape[0] > self.budget:
-            raise BudgetSpentError
-        self.evaluations += rows.shape[0]
+        self.spend(rows.shape[0])
         try:
             values, gradients = self._value_and_gradient(rows)
         except (ValueError, torch.linalg.LinAlgError):
@@ -178,6 +176,11 @@ class Density:
             "too: write torch.where(x > 0, x.clamp_min(1e-12).sqrt(), 0), not "
             "torch.where(x > 0, x.sqrt(), 0)."
         )
+
+    def spend(self, gradients: int) -> None:
+        if self.evaluations + gradients > self.budget:
+            raise BudgetSpentError
+        self.evaluations += gradients
 
     def compile(self, rows: int) -> None:
         """From here on, evaluate `rows` rows at a time in compiled code."""

@@ -14,7 +14,7 @@ class Progress:
     """What a callback of `sample` receives.
 
     Attributes:
-        stage: `"svgd"`, `"warm-up"`, `"modes"` or `"drawing"`.
+        stage: `"svgd"`, `"warm-up"`, `"modes"` or `"drawing"`; on tall data, `"stand-in"` or `"weights"`.
         step: SVGD steps and iterations of the chains, together.
         particles: where the particles or the chains are now, in the form of `init`.
     """
@@ -47,6 +47,8 @@ class Monitor:
             "warm-up": "chains warm up",
             "modes": "search for modes",
             "drawing": "chains draw",
+            "stand-in": "build a stand-in for the rows",
+            "weights": "weigh the draws on all rows",
         }
         self._stage = ""
         self._bar = tqdm(unit=" gradients", unit_scale=True, disable=None if shown is None else not shown)

@@ -1,11 +1,14 @@
 """The two stages of `sample` in turn, and the `Posterior` of however far they came."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from bayes_svgd.diagnostics.mixing import LEAST_LENGTH
 from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.inference.chains.saved_state import SavedState
 from bayes_svgd.inference.chains.schedule import CHAINS
 from bayes_svgd.inference.convergence.causes import (
     IMPROPER,
@@ -41,6 +44,7 @@ class Pipeline:
         self.steps = steps or DEFAULT_STEPS[method]
         self.svgd: ParticleRun | None = None
         self.starts = density.start
+        self._saved: SavedState | None = None
         self.chains = ChainRun(density, max(draws, len(density.start)), seed, monitor)
 
     def run(self, with_chains: bool, earlier: Posterior | None) -> str | None:
@@ -64,10 +68,10 @@ class Pipeline:
 
     def posterior(self, converged: bool) -> Posterior:
         density, by_chain = self.density, self.chains.draws()
-        particles = self.svgd.x if self.svgd else density.start
+        particles = self._particles()
         details: dict[str, Any] = {
             "method": self.method,
-            "history": self.svgd and self.svgd.history,
+            "history": self._history(),
             "gradient_evaluations": density.evaluations,
             "starts": None if converged else density.constrain(self.starts),
         }
@@ -88,22 +92,41 @@ class Pipeline:
             details |= {"draws": density.constrain(self.chains.chains.now.x.to(particles)), "chains": CHAINS}
         return Posterior(density.constrain(particles), converged, **details)
 
+    def state_dict(self) -> dict[str, Any]:
+        """Only the chains': a resumed run repeats the few steps of SVGD."""
+        saved = self.chains.saved or self._saved
+        return {"chains": saved and saved.state_dict()}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._saved = SavedState.from_state(state.get("chains"))
+
+    def _particles(self) -> Tensor:
+        return self.svgd.x if self.svgd else self.density.start
+
+    def _history(self) -> dict[str, list[float]] | None:
+        return self.svgd.history if self.svgd else None
+
     def _with_chains(self, earlier: Posterior | None) -> str | None:
-        if earlier is not None and earlier.chains:
-            draws = self.density.unconstrain(earlier.draws).unflatten(0, (earlier.chains, -1))
-            faults = self.chains.go_on(draws, self.starts[:0] if earlier.starts is None else self.starts)
-        else:
-            run = self._start_svgd()
-            try:
-                if problem := approach(run, self.method, self.seed):
-                    return problem
-            except (PinnedError, DegenerateCloudError) as error:
-                # The chains need neither a full cloud nor room on all sides.
-                if run.steps == 0 and isinstance(error, DegenerateCloudError):
-                    raise
-            faults = self.chains.run(run.x, torch.cat([self.starts, run.x[::4]]))
+        faults = self._run_chains(earlier)
+        if not len(self.chains.record):
+            return faults  # SVGD's
         check_off_bounds(self.density, self.chains.record.x.flatten(0, 1))
         return faults and f"after {self.density.evaluations:,} gradients, {faults}. {_GO_ON} {_ADVICE}"
+
+    def _run_chains(self, earlier: Posterior | None) -> str | None:
+        if earlier is not None and earlier.chains:
+            draws = self.density.unconstrain(earlier.draws).unflatten(0, (earlier.chains, -1))
+            return self.chains.go_on(draws, self.starts[:0] if earlier.starts is None else self.starts)
+        run = self._start_svgd()
+        try:
+            if problem := approach(run, self.method, self.seed):
+                return problem
+        except (PinnedError, DegenerateCloudError) as error:
+            # The chains need neither a full cloud nor room on all sides.
+            if run.steps == 0 and isinstance(error, DegenerateCloudError):
+                raise
+        starts = torch.cat([self.starts, run.x[::4]])
+        return self.chains.resume(self._saved, starts) if self._saved else self.chains.run(run.x, starts)
 
     def _svgd_alone(self) -> str | None:
         run = self._start_svgd()

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+STAND_IN = "stand-in"
 _DEFAULT_SHOWN = 6
 _MOST_SHOWN = 12
 _MOST_SCATTERED = 2000
@@ -48,8 +49,9 @@ class Posterior:
         divergences: how many of those chains' trajectories diverged.
         gradient_evaluations: of single particles, in all stages; None if unknown.
         starts: where a run that did not converge began. One that goes on from it looks there for modes.
-        method: the name of the SVGD sampler.
-        history: what it recorded on its way, as equally long lists of floats.
+        method: the name of the SVGD sampler, or `"stand-in"` if the chains ran on one for many rows.
+        history: what it recorded on its way, as equally long lists of floats. For each stand-in: its `rows`,
+            and how many draws were `weighed` on all rows, with their `effective_share` and `pareto_k`.
     """
 
     # What a Posterior pickled by release 0.1.0 lacks.
@@ -186,7 +188,7 @@ class Posterior:
 
     def plot_convergence(self) -> Figure:
         """Each series of `history` against the step of SVGD."""
-        if self.chains and not self.history:
+        if (self.chains and not self.history) or self.method == STAND_IN:
             raise ValueError("SVGD took no steps in this run. plot_trace() shows its chains.")
         verdict = "converged" if self.converged else "not converged"
         title = f"{self.method} SVGD, before the chains" if self.chains else f"{self.method}: {verdict}"

@@ -8,15 +8,15 @@ from torch.distributions import Distribution
 
 from bayes_svgd._core.arguments import check_count, one_of, seed_or_draw
 from bayes_svgd._core.particles import Particles
-from bayes_svgd._core.potentials import Potential, as_potential, check_rows_apart
+from bayes_svgd._core.potentials import Potential, as_potential
 from bayes_svgd.inference.adapters import one_point
-from bayes_svgd.inference.chains.schedule import CHAINS
 from bayes_svgd.inference.convergence.warning import category
-from bayes_svgd.inference.density import Constraints, Density
-from bayes_svgd.inference.monitor import Monitor, Progress
-from bayes_svgd.inference.named_parameters import beginning, with_derived
-from bayes_svgd.inference.pipeline import DEFAULT_STEPS, Pipeline
+from bayes_svgd.inference.density import Constraints
+from bayes_svgd.inference.monitor import Progress
+from bayes_svgd.inference.pipeline import DEFAULT_STEPS
 from bayes_svgd.inference.posterior import Posterior
+from bayes_svgd.inference.sample_run import SampleRun
+from bayes_svgd.inference.tall.potential import RowPotential
 from bayes_svgd.inference.target import Target
 
 
@@ -43,10 +43,13 @@ def sample(
     their acceptance and their divergences pass. If they do not, the result has `converged` False and a
     `ConvergenceWarning` says what to try. On Ctrl-C, the exception's `.posterior` holds the work so far.
 
+    On 10,000 rows or more from `from_rows`, `from_model` or a subsampled Pyro plate, the chains run on a
+    stand-in that reads few of them, and their draws are weighed on all. That has no use for SVGD.
+
     Args:
         potential: F = -log density up to a constant, from m particles in the form of `init` to `[m]`. It must
             give the same value each time, so no minibatches. Or a `Distribution`, whose support is respected.
-            Or the result of `from_numpy`, `from_pyro` or `from_model`.
+            Or the result of `from_rows`, `from_numpy`, `from_pyro` or `from_model`.
         init: the n starting particles, an `[n, ...]` tensor or a dict of them; 100 normal draws suit most
             problems. Or an earlier `Posterior`, whose draws spare most of the warm-up. It is not changed.
             `from_pyro` and `from_model` bring their own.
@@ -75,37 +78,18 @@ def sample(
     one_of("method", method, ("auto", *DEFAULT_STEPS))
     draws, seed = check_count("draws", draws), seed_or_draw(seed)
     steps = None if steps is None else check_count("steps", steps)
-    target = potential if isinstance(potential, Target) else None
-    if target is None and not batched and not isinstance(potential, Distribution):
+    if not batched and isinstance(potential, RowPotential):
+        raise ValueError(
+            "from_rows takes batched functions. Wrap one that is written for a point in torch.vmap."
+        )
+    if not batched and not isinstance(potential, Target | Distribution):
         potential = one_point.batch(as_potential(potential))
 
-    with torch.inference_mode(False), torch.no_grad():
-        init, constraints = beginning(target, init, constraints, seed)
-        density = Density(potential, init.particles if isinstance(init, Posterior) else init, constraints)
-        n, d = density.start.shape
-        if n == 1:
-            raise ValueError(
-                f"init holds 1 particle, of {d} numbers. Dimension 0 indexes particles: start from about "
-                f"100, such as torch.randn(100, {d})."
-            )
-        check_rows_apart(as_potential(potential), density.constrain(density.start))
-        density.check_simplexes_declared()
-        if compile:
-            density.compile(CHAINS)
-        if max_gradients is not None:
-            density.budget = check_count("max_gradients", max_gradients, minimum=2 * n)
-        if method == "auto":
-            method = "whitened" if n > d + 1 else "noisy"
-        with Monitor(density, progress, method, callback) as monitor:
-            pipeline = Pipeline(density, method, steps, draws, seed, monitor)
-            try:
-                problem = pipeline.run(verify, init if isinstance(init, Posterior) else None)
-                posterior = with_derived(target, pipeline.posterior(converged=problem is None))
-            except KeyboardInterrupt as interrupt:
-                so_far = with_derived(target, pipeline.posterior(converged=False))
-                interrupt.posterior = so_far  # type: ignore[attr-defined]
-                interrupt.args = interrupt.args or ("the work so far is in this exception's .posterior",)
-                raise
+    run = SampleRun(seed, draws, method, steps, progress, verify, compile, callback, max_gradients)
+    if isinstance(potential, RowPotential):
+        posterior, problem = potential.shards.lead(potential, lambda: run(potential, init, constraints))
+    else:
+        posterior, problem = run(potential, init, constraints)
     if problem:
         warnings.warn(f"sample() did not converge: {problem}", category(), stacklevel=2)
     return posterior

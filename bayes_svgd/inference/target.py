@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from torch import Size, Tensor
 from torch.distributions.constraints import Constraint
 
+from bayes_svgd.inference.tall.potential import RowPotential
+
 Named = dict[str, Tensor]
 
 
@@ -38,6 +40,13 @@ class Target:
     def start(self, seed: int) -> Named:
         """Starting particles, in the constrained space."""
         raise NotImplementedError
+
+    def by_rows(self, least: int) -> RowPotential | None:
+        """The same potential as a prior and a term for each row, if it has `least` rows.
+
+        Raises `NoStandInError` if it has them, but not that form.
+        """
+        return None
 
     def derived(self, particles: Mapping[str, Tensor]) -> Named:
         return {}

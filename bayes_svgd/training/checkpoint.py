@@ -1,6 +1,7 @@
 """Saving a training loop between two steps, and taking it up again bit for bit."""
 
 import dataclasses
+import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -41,16 +42,20 @@ class Checkpoint:
     ranks: Ranks = ALONE
 
     @contextmanager
-    def resuming(self, parts: Mapping[str, Stateful], steps: int) -> Iterator[tuple[TrainState, Callback]]:
+    def resuming(
+        self, parts: Mapping[str, Stateful], steps: int | None
+    ) -> Iterator[tuple[TrainState, Callback]]:
         """Restore `parts` if the file exists; yield the state to go on from and the callback that saves.
+
+        `steps` is None where the run's length is not known; then only time makes a save due.
 
         Put that callback last. Inside the block, Ctrl-C and SIGTERM wait for the end of the step, save,
         and then raise KeyboardInterrupt. A second signal does not wait.
         """
         state = self._restore(parts)
         if state.step > 0 and self.ranks.is_first:
-            print(f"Resuming from step {state.step} of {steps}", flush=True)
-        period = self.every or max(1, steps // SAVES_PER_RUN)
+            print(f"Resuming from step {state.step}" + f" of {steps}" * (steps is not None), flush=True)
+        period = self.every or (sys.maxsize if steps is None else max(1, steps // SAVES_PER_RUN))
         # Ranks must save together, and neither their clocks nor their signals agree.
         is_alone = self.ranks.size == 1
         saved_at, saved_step = time.monotonic(), state.step

@@ -7,6 +7,7 @@ the folder is empty, or an unfinished run that can be resumed, or a whole one.
 import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -160,7 +161,11 @@ class RunFolder:
     def save_figure(self, name: str, figure: Any) -> None:
         from bayes_svgd.diagnostics import plots
 
-        plots.save(figure, self.path / name)
+        self.save_with(name, lambda path: plots.save(figure, path))
+
+    def save_with(self, name: str, save: Callable[[Path], object]) -> None:
+        """`save` writes the file atomically, in a format of its own."""
+        save(self.path / name)
         self._record(name)
 
     def read_json(self, name: str) -> Any:

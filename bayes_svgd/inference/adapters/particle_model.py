@@ -1,6 +1,8 @@
 """One of our own models, with all its data, as a target."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,7 +10,11 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from bayes_svgd._core.particles import count_particles
+from bayes_svgd._core.torch_private import tree_flatten, tree_unflatten
 from bayes_svgd.inference.adapters.gaussian_process import GaussianProcess, is_exact_gp
+from bayes_svgd.inference.tall.expansion import NoStandInError
+from bayes_svgd.inference.tall.potential import RowPotential
+from bayes_svgd.inference.tall.rows import Columns
 from bayes_svgd.inference.target import Named, Target
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.base import Block, ParticleModel, row_keywords
@@ -24,7 +30,8 @@ def from_model(
 
     The draws have the names of `model.named_parameters()`, and `model.with_particles(posterior.draws)`
     predicts from them. Dropout is off, and `model` is left as it was. A `ParticleModule` of a GPyTorch
-    `ExactGP` needs no likelihood: its hyperparameters are sampled under the marginal likelihood.
+    `ExactGP` needs no likelihood: its hyperparameters are sampled under the marginal likelihood. From
+    10,000 rows on, most gradients read few of them, as with `from_rows`.
 
     Args:
         weights: how many times each row counts, as for `model.potential`.
@@ -110,6 +117,36 @@ class _ModelTarget(Target):
             fresh = biject_to(bounds)(torch.randn(start[name].shape, generator=generator).to(start[name]))
             start[name] = start[name].where(bounds.check(start[name]), fresh)
         return start
+
+    def by_rows(self, least: int) -> RowPotential | None:
+        """It holds only if, on a few rows, its terms add up to the model's own potential."""
+        data, count = self._data, len(self._targets)
+        weights = torch.ones(count, device=data.targets.device) if data.weights is None else data.weights
+        columns, form = tree_flatten((self._inputs, data.targets, weights, data.given))
+        are_rows = all(isinstance(part, Tensor) and part.shape[:1] == (count,) for part in columns)
+        if count < least:
+            return None
+        if self._process is not None or not are_rows:
+            raise NoStandInError("the model or its inputs do not split into rows")
+
+        def terms(particles: Named, *batch: Tensor) -> Tensor:
+            inputs, targets, weights, given = tree_unflatten(batch, form)
+            model, seen = self._holding(particles), Observed(targets, weights, given)
+            log_probs = model.likelihood(model._for_likelihood(model(inputs)), targets, None, **given)
+            return -(log_probs if data.weights is None else seen.weigh(log_probs))
+
+        def potential(particles: Named, rows: slice, counted: bool = True) -> Tensor:
+            inputs, targets, weights, given = tree_unflatten([part[rows] for part in columns], form)
+            keywords = row_keywords(weights * counted, given or None)
+            return self._holding(particles).potential(inputs, targets, **keywords)
+
+        table, prior = Columns(columns), partial(potential, rows=slice(2), counted=False)
+        few, rows = {name: rows[:3] for name, rows in self._start.items()}, slice(None, None, 1 + count // 32)
+        with suppress(Exception):  # the plain path says what is wrong, if anything is
+            ours = prior(few) + count * terms(few, *table[rows]).mean(1)
+            torch.testing.assert_close(ours, potential(few, rows), rtol=1e-4, atol=0)
+            return RowPotential(terms, table, prior)
+        raise NoStandInError("the model's potential is not its prior plus a term for each row")
 
     def log_likelihood(self, draws: Mapping[str, Tensor]) -> Named:
         if self._process is not None:

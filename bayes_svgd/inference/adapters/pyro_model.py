@@ -11,7 +11,8 @@ def from_pyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Target
 
     The model is written for one draw, as for Pyro's NUTS, and runs on all particles under `vmap`, or in a
     loop where that fails. Discrete latent sites are summed out. They and `pyro.deterministic` sites join
-    the draws.
+    the draws. A plate with `subsample_size=` or `subsample=` stands for all its rows, and from 10,000 of them
+    on, most gradients read few, as with `from_rows`.
     """
     try:
         from bayes_svgd.inference.adapters.pyro_target import PyroTarget

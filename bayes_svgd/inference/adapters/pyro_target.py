@@ -1,8 +1,8 @@
 """A Pyro model's log joint, starting points and observations, as a `Target`."""
 
 import math
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from bayes_svgd.inference.adapters.pyro_coordinates import Coordinates
 from bayes_svgd.inference.adapters.pyro_density import Site, log_density, parameter_checks
 from bayes_svgd.inference.adapters.pyro_discrete import Enumeration
 from bayes_svgd.inference.adapters.pyro_observations import Observations
+from bayes_svgd.inference.adapters.pyro_rows import WholePlates, by_row, frame_of
 from bayes_svgd.inference.adapters.pyro_start import can_be_drawn, draw, seeded, starting_value
 from bayes_svgd.inference.adapters.pyro_supports import Supports
 from bayes_svgd.inference.adapters.pyro_trace import (
@@ -28,12 +29,16 @@ from bayes_svgd.inference.adapters.pyro_trace import (
     is_imputed,
     run,
 )
+from bayes_svgd.inference.tall.expansion import NoStandInError
+from bayes_svgd.inference.tall.potential import RowPotential
+from bayes_svgd.inference.tall.rows import Columns
 from bayes_svgd.inference.target import Named, Target
 
 _PARTICLES = 100
 _MOST_STARTS = 1000
 _DRAWS_AT_ONCE = 256
 _TRIAL_RUNS = 3
+_STARTING_ROWS = 2000
 
 
 class PyroTarget(Target):
@@ -41,9 +46,9 @@ class PyroTarget(Target):
     the potential, and are among the derived quantities."""
 
     def __init__(self, model: Callable[[], Any]) -> None:
-        self._model = model
+        self._model = model = WholePlates(model)
         with seeded(0), torch.no_grad(), pyro.validation_enabled(False):
-            traces = [run(model, starting_value) for _ in range(_TRIAL_RUNS)]
+            traces = [self._trial_run() for _ in range(_TRIAL_RUNS)]
             self._sites = sites = traces[0]
             for other in traces[1:]:
                 check_same_sites(sites, other)
@@ -87,9 +92,36 @@ class PyroTarget(Target):
         with pyro.validation_enabled(False):
             return self._potential(self._parameters(particles), warn=True)
 
+    def by_rows(self, least: int) -> RowPotential | None:
+        """It holds only if its terms add up to the model's own potential."""
+        if (plate := self._row_plate(least)) is None:
+            return None
+        inside = [site for site in self._sites.values() if frame_of(site, plate)]
+        if self._discrete or not inside or not all(site["is_observed"] for site in inside):
+            raise NoStandInError(f"the plate {plate!r} holds a latent site, or the model a discrete one")
+        everything = torch.arange(self._model.sizes[plate], device=self._device)
+
+        def terms(particles: Named, rows: Tensor, are_inside: bool = True) -> Tensor:
+            batched = Batched(partial(self._one_part, plate, are_inside))
+            batched.loops = self._potential.loops
+            with self._model.on(plate, rows), pyro.validation_enabled(False):
+                return batched(particles)
+
+        prior = partial(terms, rows=everything[:2], are_inside=False)
+        by_rows = RowPotential(terms, Columns([everything]), prior)
+        with seeded(0), pyro.validation_enabled(False), suppress(Exception):
+            few = combine(torch.stack, [self._starting_point() for _ in range(2)])
+            torch.testing.assert_close(by_rows(few), self(few), rtol=1e-4, atol=0, check_dtype=False)
+            return by_rows
+        raise NoStandInError(f"the model does not select all its data by the indices of the plate {plate!r}")
+
     def start(self, seed: int) -> Named:
         points: list[Named] = []
-        with seeded(seed), torch.no_grad(), pyro.validation_enabled(False):
+        few: Any = nullcontext()
+        with suppress(NoStandInError):
+            if (plate := self._row_plate(_STARTING_ROWS)) and self.by_rows(_STARTING_ROWS):
+                few = self._model.on(plate, torch.arange(_STARTING_ROWS, device=self._device))
+        with seeded(seed), torch.no_grad(), pyro.validation_enabled(False), few:
             for _ in range(_MOST_STARTS // _PARTICLES):
                 drawn = combine(torch.stack, [self._starting_point() for _ in range(_PARTICLES)])
                 usable = self(drawn).isfinite()
@@ -136,9 +168,41 @@ class PyroTarget(Target):
     def _simulate(self, sites: Sites) -> Named:
         return {name: rows.simulate(sites[name]) for name, rows in self._data.items()}
 
+    def _trial_run(self) -> Sites:
+        try:
+            sites = run(self._model, starting_value)
+            for site in sites.values() if self._model.sizes else ():
+                log_density(site)
+        except (ValueError, RuntimeError) as error:
+            if not self._model.sizes:
+                raise
+            raise ValueError(f"{error}\n{self._model.advice()}") from error
+        return sites
+
+    @property
+    def _device(self) -> torch.device:
+        return next(iter(self._sites.values()))["value"].device
+
+    def _row_plate(self, least: int) -> str | None:
+        """The largest subsampled plate, if it has `least` rows."""
+        sizes = self._model.sizes
+        plate = max(sizes, key=sizes.__getitem__, default=None)
+        return plate if plate and sizes[plate] >= least else None
+
+    def _one_part(self, plate: str, are_inside: bool, point: Named) -> Tensor:
+        """The potential of the sites in the plate, by row; or that of the others."""
+        sites, scores = self._evaluate(point)
+        scores = {
+            name: each for name, each in scores.items() if bool(frame_of(sites[name], plate)) == are_inside
+        }
+        parts = [
+            by_row(each, sites[name], plate) if are_inside else each.sum() for name, each in scores.items()
+        ]
+        return _with_checks(sum(parts), sites, scores)
+
     def _starting_point(self) -> Named:
         sites = run(self._model, starting_value)
-        check_same_sites(self._sites, sites)
+        check_same_sites(_latent(self._sites), _latent(sites))
         return self._coordinates.point(sites)
 
     def _parameters(self, particles: Mapping[str, Tensor]) -> Named:
@@ -181,8 +245,7 @@ class PyroTarget(Target):
             if self._discrete
             else sum(map(torch.sum, scores.values()))
         )
-        checks = [valid.all() for name in scores for valid in parameter_checks(sites[name]["fn"])]
-        return -total + (torch.where(torch.stack(checks).all(), 0.0, math.inf) if checks else 0)
+        return _with_checks(total, sites, scores)
 
     def _evaluate(self, point: Named, discrete: Named | None = None) -> tuple[Sites, Named]:
         """The trace and its scores, at these discrete values or at all of them."""
@@ -209,3 +272,13 @@ class PyroTarget(Target):
             if not self._sites[name]["is_observed"]:
                 raise changing_sites(name)
         return sites
+
+
+def _with_checks(log_density: Any, sites: Sites, names: Iterable[str]) -> Tensor:
+    """Its potential; infinite if a parameter of one of the named sites is out of bounds."""
+    checks = [valid.all() for name in names for valid in parameter_checks(sites[name]["fn"])]
+    return -log_density + (torch.where(torch.stack(checks).all(), 0.0, math.inf) if checks else 0)
+
+
+def _latent(sites: Sites) -> Sites:
+    return {name: site for name, site in sites.items() if not site["is_observed"]}

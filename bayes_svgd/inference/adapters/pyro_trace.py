@@ -32,14 +32,7 @@ class _Sites(Messenger):
         self.value, self.sites = value, sites
 
     def _pyro_sample(self, site: Site) -> None:
-        if site_is_subsample(site):
-            size, chosen = site["fn"].size, site["fn"].subsample_size
-            if chosen is not None and chosen < size:
-                raise ValueError(
-                    f"The plate {site['name']!r} takes a random subsample, and sample() needs the same "
-                    "density each time. Leave out subsample_size."
-                )
-        elif not site["is_observed"]:
+        if not site["is_observed"] and not site_is_subsample(site):
             site["value"] = self.value(site)
 
     def _pyro_post_sample(self, site: Site) -> None:

@@ -12,7 +12,7 @@ from bayes_svgd.inference.chains.hamiltonian import Chains
 from bayes_svgd.inference.chains.modes import MOST_MODES, Mode, find_modes
 from bayes_svgd.inference.chains.record import Record
 from bayes_svgd.inference.chains.saved_state import Drawing, SavedState, WarmingUp
-from bayes_svgd.inference.chains.schedule import CHAINS, FIRST_BLOCK, Schedule, Standing
+from bayes_svgd.inference.chains.schedule import AFFORDABLE, CHAINS, FIRST_BLOCK, Schedule, Standing
 from bayes_svgd.inference.chains.tuning import Pace, Tuner
 from bayes_svgd.inference.chains.warm_up import Window, learn_chart, settle
 from bayes_svgd.inference.convergence.causes import FaultyPotentialError, check_gradient, check_in_range
@@ -37,12 +37,18 @@ class ChainRun:
     Args:
         wanted: the least number of draws to keep, and the effective number to aim at.
         report: called with the name of the phase and the chains' positions, after every iteration.
+        affordable: the gradients beyond which the chains draw only until they pass, for every 2,000 wanted.
     """
 
     def __init__(
-        self, density: Density, wanted: int, seed: int, report: Callable[[str, Tensor], object]
+        self,
+        density: Density,
+        wanted: int,
+        seed: int,
+        report: Callable[[str, Tensor], object],
+        affordable: float = AFFORDABLE,
     ) -> None:
-        self.density, self.wanted, self._report = density, wanted, report
+        self.density, self.wanted, self._report, self._affordable = density, wanted, report, affordable
         self.generator = torch.Generator(in_double(density.start[:1]).device).manual_seed(seed)
         self.chains: Chains | None = None
         self.record = Record(0)
@@ -52,6 +58,12 @@ class ChainRun:
     def run(self, particles: Tensor, starts: Tensor) -> str | None:
         """From `[n, d]` particles, with `starts` to look for further modes from. Returns what failed."""
         return self._finish(self._learn(self._settle(in_double(particles)), 0), starts)
+
+    def run_from(self, mode: Mode, starts: Tensor) -> str | None:
+        """From chains that have settled on this density or a close one, with their chart and pace."""
+        chains = self._new_chains(mode.chains.now.x, mode.chart)
+        check_gradient(self.density, chains.now.x, chains.now.values)
+        return self._finish(self._learn(Mode(chains, mode.pace, mode.window), 0), starts)
 
     def resume(self, saved: SavedState, starts: Tensor) -> str | None:
         """End as the `run` that left this state would have, given the same `starts`."""
@@ -140,7 +152,8 @@ class ChainRun:
         return self._draw(chains, modes[0].pace, drawing)
 
     def _schedule(self, fitted_on: int) -> Schedule:
-        return Schedule(self.wanted, self.density.start.shape[1], self.density.budget, fitted_on)
+        d = self.density.start.shape[1]
+        return Schedule(self.wanted, d, self.density.budget, fitted_on, self._affordable)
 
     def _draw(self, chains: Chains, pace: Pace, now: Drawing) -> str | None:
         """Draw in blocks. After each, stop, go on, or start anew with a better chart or shorter steps."""

@@ -4,17 +4,20 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Points
 from bayes_svgd.inference.chains.record import Record
 from bayes_svgd.inference.chains.tuning import Pace
 from bayes_svgd.inference.chains.warm_up import Window
+from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.geometry.chart import Atlas, Chart
 from bayes_svgd.inference.geometry.metric import Metric
 from bayes_svgd.inference.geometry.noncentring import NonCentring
 
 VERSION = 1
+_SAME_POTENTIAL = 0.05  # nats; another number of threads rounds float32 sums differently
 
 
 @dataclass
@@ -49,6 +52,10 @@ class SavedState:
     iterations: int
     evaluations: int
     refusals: int
+
+    def belongs_to(self, density: Density) -> bool:
+        """Chains of another release may have had other axes or another prior, and must start again."""
+        return torch.allclose(density.in_double(self.now.x)[0], self.now.values, rtol=0, atol=_SAME_POTENTIAL)
 
     def state_dict(self) -> dict[str, Any]:
         return {"version": VERSION, "bookmark": _plain(self)}

@@ -29,10 +29,12 @@ class Standing(NamedTuple):
 class Schedule:
     """Draw until the verdict is good and, while that is affordable, until `wanted` draws are effective."""
 
-    def __init__(self, wanted: int, d: int, budget: float, fitted_on: int) -> None:
+    def __init__(
+        self, wanted: int, d: int, budget: float, fitted_on: int, affordable: float = AFFORDABLE
+    ) -> None:
         scale = max(1, wanted / 2000)
         self.limit = budget if budget < math.inf else LIMIT * scale
-        self.affordable = min(AFFORDABLE * scale, self.limit)
+        self.affordable = min(min(affordable, AFFORDABLE) * scale, self.limit)
         self.patience = min(max(PATIENCE * scale, self.limit / 4), 0.7 * self.limit)
         self.length = math.ceil(wanted / CHAINS)
         self.capacity = max(512, 2 * self.length + 2)

@@ -83,6 +83,30 @@ class TablePosterior(nn.Module):
 
     def at(self, free: Named, rows: Tensor | None = None) -> Tensor:
         """At `[m, ...]` tensors under the names of the parameters."""
+        prior, coefficients = self._prior_and_coefficients(free)
+        return prior + self._loss(coefficients, self._own(free), rows)
+
+    def prior(self, free: Named) -> Tensor:
+        return self._prior_and_coefficients(free)[0]
+
+    def columns(self) -> list[Tensor]:
+        """The table as `row_terms` takes it, with rows along dimension 0."""
+        design = self._loss.design
+        columns = [design.dense, design.codes.T, design.targets, design.weights]
+        return columns if design.offsets is None else [*columns, design.offsets]
+
+    def row_terms(self, free: Named, dense: Tensor, codes: Tensor, *others: Tensor) -> Tensor:
+        """Minus each row's weighted log-likelihood, `[m, rows]`. With `prior`, they add up to `at`."""
+        block = Design(dense, codes.T, self._loss.design.width, *others)
+        coefficients = self._prior_and_coefficients(free)[1]
+        outputs = block.outputs(coefficients.flatten(0, 1))
+        if isinstance(self.likelihood, Family):
+            return -block.weights * self.likelihood.log_density(outputs, block.targets, self._own(free))
+        logits = outputs if self._outputs == 1 else outputs.unflatten(0, coefficients.shape[:2]).mT
+        return -block.weights * self.likelihood.log_prob(logits, block.targets)
+
+    def _prior_and_coefficients(self, free: Named) -> tuple[Tensor, Tensor]:
+        """`[m]` and `[m, outputs, width]`."""
         shape, rate = self._prior
         moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1]
         alpha, squares = log_alpha.exp(), moving.square().sum(1) / 2
@@ -99,10 +123,9 @@ class TablePosterior(nn.Module):
             terms = free["levels"].square() * prior_share - prior_share.log()
             value = value + terms.sum((1, 2)) / 2 + level_sd_potential(log_sd)
             coefficients = torch.cat([coefficients, effects], 2)
-        own = self._own(free)
         if isinstance(self.likelihood, Family):
-            value = value + self.likelihood.own_potential(own)
-        return value + self._loss(coefficients, own, rows)
+            value = value + self.likelihood.own_potential(self._own(free))
+        return value, coefficients
 
     def centred(self, free: Named) -> dict[str, Tensor]:
         """The same names, with the weights and the effects themselves."""

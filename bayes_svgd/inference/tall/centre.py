@@ -1,0 +1,136 @@
+"""Where to expand: the middle of the posterior's one mode, found on few rows and refined on all."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.inference.tall.coreset import CURVATURE
+from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError, safe_offsets
+from bayes_svgd.inference.tall.lbfgs import Evaluate, minimise
+from bayes_svgd.inference.tall.table import Table
+
+FEW_ROWS, MOST_STARTS, DESCENT_STEPS = 2048, 128, 60
+"""Of the search for modes, which then costs about 15 million terms."""
+PILOT_ROWS, ROWS_A_PARAMETER = 8192, 16
+"""The larger of the two gives a curvature that is good enough to descend by."""
+MOST_PARAMETERS = 2500
+"""The quadratic is a d x d matrix, and is decomposed several times."""
+LEVERAGE_PROBES = 6
+FIRST_SD = 0.01
+MOST_REFINEMENTS, REFINING_STEPS = 8, 20
+MOST_CANDIDATES = 6
+"""Places that are refined, of those where the starts end."""
+BARRIER = 2.0
+"""Nats. Chains cross lower ones by themselves."""
+NEGLIGIBLE_LOG_SHARE = -12.0
+
+
+def locate(table: Table, starts: Tensor, generator: torch.Generator) -> tuple[Normal, Evaluate]:
+    """From `[n, d]` starts, a normal near the posterior of all rows, and a sample with its curvature."""
+    d = starts.shape[1]
+    if d > min(MOST_PARAMETERS, table.count / ROWS_A_PARAMETER):
+        raise NoStandInError(f"{d:,} parameters are too many for a stand-in")
+    size = max(PILOT_ROWS, ROWS_A_PARAMETER * d)
+    uniform = table.uniform(size, generator)
+    few, pilot = (table.evaluator(uniform.sample(table.potential, rows)) for rows in (FEW_ROWS, size))
+
+    def by_leverage(normal: Normal) -> Evaluate:
+        # A uniform sample misses rare columns. Along those the normal is wide, so their rows rank first.
+        ranking = table.ranking(
+            normal.centre, normal.draws(LEVERAGE_PROBES, generator), CURVATURE, size, generator
+        )
+        return table.evaluator(ranking.sample(table.potential, size))
+
+    found = candidates(few, pilot, starts[:MOST_STARTS], table.dtype, generator)
+    modes = [refine(table.whole, by_leverage, normal, table.dtype, generator) for normal in found]
+    return modes[only_mode(table.whole, [normal for normal, _ in modes])]
+
+
+def candidates(
+    few: Evaluate, pilot: Evaluate, starts: Tensor, dtype: torch.dtype, generator: torch.Generator
+) -> list[Normal]:
+    """The separate modes of the `pilot` rows that lie downhill of `starts`, which descend on `few`."""
+    # A start at which the potential overflows has no way down. The origin is usually a moderate place.
+    for _ in range(12):
+        is_finite = few(starts)[0].isfinite()
+        if 2 * is_finite.sum() >= len(starts):
+            break
+        starts = starts.where(is_finite[:, None], starts / 4)
+    if not is_finite.any():
+        raise NoStandInError("the potential is not finite at any start")
+    ends, values, _ = minimise(few, starts[is_finite], 1.0, DESCENT_STEPS)
+    ends = ends[values.argsort()]
+    found: list[Normal] = []
+    identity = torch.eye(ends.shape[1], dtype=ends.dtype, device=ends.device)
+    for _ in range(MOST_CANDIDATES):
+        normal, _ = refine(pilot, lambda _: pilot, Normal(ends[0], FIRST_SD * identity), dtype, generator)
+        if is_new(pilot, normal, found):
+            found.append(normal)
+        if not len(ends := ends[_are_parted(few, ends, ends[0])]):
+            break
+    return found
+
+
+def only_mode(whole: Evaluate, normals: list[Normal]) -> int:
+    """Which of `normals` holds the mass of all rows, by Laplace's approximation."""
+    if len(normals) == 1:
+        return 0
+    volumes = torch.stack([normal.basis.slogdet().logabsdet for normal in normals])
+    log_masses = volumes - whole(torch.stack([normal.centre for normal in normals]))[0]
+    best = int(log_masses.argmax())
+    for normal, log_share in zip(normals, log_masses - log_masses[best], strict=True):
+        if log_share > NEGLIGIBLE_LOG_SHARE and is_new(whole, normal, [normals[best]]):
+            raise NoStandInError("the posterior has several separate modes")
+    return best
+
+
+def refine(
+    objective: Evaluate,
+    sample_at: Callable[[Normal], Evaluate],
+    normal: Normal,
+    dtype: torch.dtype,
+    generator: torch.Generator,
+) -> tuple[Normal, Evaluate]:
+    """Alternate between the curvature of a sample and a descent on `objective`, until that gains little.
+
+    What descends is the mean of the potential at x + e and x - e, where e is one conditional sd in every
+    coordinate. That is mean-field variational inference with one antithetic draw. The potential's own
+    minimum would not do: with varying effects, it has their scale near 0 or far too large.
+    """
+    d = len(normal.centre)
+    signs = torch.empty_like(normal.centre).normal_(generator=generator).sign()
+    for _ in range(MOST_REFINEMENTS):
+        rough = sample_at(normal)
+        guess, normal = normal, Expansion.of(rough, normal, dtype).normal()
+        centre, basis = normal.centre, normal.basis
+        offset = safe_offsets(rough, centre, signs[None] / basis.inverse().norm(dim=1))
+
+        def smoothed(z: Tensor) -> tuple[Tensor, Tensor]:
+            x = centre + z @ basis  # noqa: B023
+            values, gradients = objective(torch.cat([x + offset, x - offset]))  # noqa: B023
+            return values.mean(0, keepdim=True), gradients.mean(0, keepdim=True) @ basis.T  # noqa: B023
+
+        z, _, gain = minimise(smoothed, 0 * centre[None], 100 * math.sqrt(d), REFINING_STEPS)
+        normal = Normal(centre + z[0] @ basis, basis)
+        growth = torch.linalg.solve(guess.basis, basis, left=False).norm(dim=1).max()
+        if gain < 1 + d / 20 and growth < 10:
+            break
+    return normal, rough
+
+
+def is_new(evaluate: Evaluate, normal: Normal, known: list[Normal]) -> bool:
+    """Whether its centre lies outside the bulk of each known one, behind a barrier."""
+    centre = normal.centre[None]
+    return all(
+        other.whitened(centre).square().sum() > 9 + 2 * centre.shape[1]
+        and _are_parted(evaluate, centre, other.centre)
+        for other in known
+    )
+
+
+def _are_parted(evaluate: Evaluate, points: Tensor, other: Tensor) -> Tensor:
+    """Whether the potential rises above both ends, on the straight line from each point to `other`."""
+    levels = torch.stack([evaluate(points.lerp(other, share))[0] for share in (0.0, 0.25, 0.5, 0.75)])
+    return levels[1:].amax(0) > levels[0].maximum(evaluate(other[None])[0]) + BARRIER

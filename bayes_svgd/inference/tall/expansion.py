@@ -1,0 +1,129 @@
+"""A potential's second-order expansion, from d + 1 gradients, and the normal distribution that it implies."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from bayes_svgd.inference.geometry.chart import Chart
+from bayes_svgd.inference.geometry.metric import Metric, fit_metric
+from bayes_svgd.inference.tall.lbfgs import Evaluate
+
+STEP = 0.5
+"""Of the differences, in sds. So long a step is safe from float32's rounding, and sees across kinks."""
+STEEPEST = 30.0
+"""The curvature over a step, in units of the one expected, from which the step is shortened."""
+MOST_GROWTH = 30.0
+"""Of an sd in one expansion. Below that, the curvature may be rounding."""
+AT_ONCE = 64
+
+
+class NoStandInError(Exception):
+    """Few rows cannot stand in for all. The message says why, as a clause."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """x = centre + z @ basis, for z ~ N(0, I)."""
+
+    centre: Tensor
+    basis: Tensor
+
+    def draws(self, count: int, generator: torch.Generator) -> Tensor:
+        z = self.centre.new_empty(count, len(self.centre)).normal_(generator=generator)
+        return self.centre + z @ self.basis
+
+    def safe_draws(self, evaluate: Evaluate, count: int, generator: torch.Generator) -> Tensor:
+        return self.centre + safe_offsets(evaluate, self.centre, self.draws(count, generator) - self.centre)
+
+    def whitened(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve(self.basis, x - self.centre, left=False)
+
+    def is_far_from(self, point: Tensor) -> bool:
+        """By more than about 0.3 sd in every direction, or 1 sd in one."""
+        return bool(self.whitened(point[None]).square().sum() > 1 + len(point) / 10)
+
+    def refitted(self, x: Tensor, gradients: Tensor) -> "Normal":
+        """To `[N, d]` draws. Where they are too few to tell, the shape stays as it is."""
+        metric = fit_metric(self.whitened(x), gradients @ self.basis.T)
+        change = metric.forward(torch.eye(len(self.basis)).to(x)) - metric.centre
+        return Normal(x.mean(0), change @ self.basis)
+
+    def chart(self) -> Chart:
+        scale = self.basis.norm(dim=0)
+        axes, stretch, _ = torch.linalg.svd((self.basis / scale).T)
+        return Chart(Metric(self.centre, scale, axes, stretch))
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """`gradients` at `[1 + d, d]` `points`: the centre, and a step from it in each direction."""
+
+    points: Tensor
+    gradients: Tensor
+
+    @classmethod
+    def of(cls, evaluate: Evaluate, guess: Normal, dtype: torch.dtype) -> "Expansion":
+        """Along the basis of `guess`, at points that the potential's `dtype` holds exactly."""
+        steps = torch.cat([0 * guess.basis[:1], STEP * guess.basis])
+        points, gradients = torch.empty_like(steps), torch.empty_like(steps)
+        rows = torch.arange(len(steps), device=steps.device)
+        for _ in range(12):
+            points[rows] = (guess.centre + steps[rows]).to(dtype).double()
+            values, gradients[rows] = in_groups(evaluate, points[rows])
+            curvatures = ((gradients[rows] - gradients[0]) * steps[rows]).sum(1).abs() / STEP**2
+            is_steep = values.isinf() | (curvatures > STEEPEST)
+            if not len(rows := rows[is_steep]):
+                return cls(points, gradients)
+            steps[rows] *= curvatures[is_steep, None].rsqrt().clamp(1 / MOST_GROWTH, 0.2)
+        raise NoStandInError("the potential is not smooth and finite around its mode")
+
+    @property
+    def steps(self) -> Tensor:
+        return self.points[1:] - self.points[0]
+
+    def hessian(self, gradients: Tensor) -> Tensor:
+        """The one that gradients at `points` imply, in units of `steps`. Row k comes from step k."""
+        return (gradients[1:] - gradients[0]) @ self.steps.T
+
+    def normal(self) -> Normal:
+        """Laplace's approximation, where negative curvature counts as positive.
+
+        Far from a quadratic, the differences give no symmetric matrix. Its symmetric part could then have
+        eigenvalues near 0 by chance, which its singular values do not.
+        """
+        vectors, values, _ = torch.linalg.svd(self.hessian(self.gradients))
+        sds = values.clamp_min((STEP / MOST_GROWTH) ** 2).rsqrt()
+        return Normal(self.points[0], (vectors * sds) @ vectors.T @ self.steps)
+
+
+def in_groups(evaluate: Evaluate, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Any number of points, in bounded memory and with progress in between."""
+    groups = points.tensor_split(-(-len(points) // AT_ONCE))
+    values, gradients = zip(*map(evaluate, groups), strict=True)
+    return torch.cat(values), torch.cat(gradients)
+
+
+def pulled_in(evaluate: Evaluate, centre: Tensor, points: Tensor) -> Tensor:
+    """The points, each halved towards `centre` until its potential is one that a draw could have."""
+    d = len(centre)
+    ceiling = evaluate(centre[None])[0] + d + 5 * d**0.5 + 10
+    points, rows = points.clone(), torch.arange(len(points), device=points.device)
+    for _ in range(30):
+        if not len(rows := rows[evaluate(points[rows])[0] > ceiling]):
+            break
+        points[rows] = points[rows].lerp(centre, 0.5)
+    return points
+
+
+def safe_offsets(evaluate: Evaluate, centre: Tensor, offsets: Tensor) -> Tensor:
+    """The `[m, d]` offsets, pulled in by the mean potential on both sides, which no slope affects.
+
+    A normal approximation reaches far beyond any steep wall, such as a class that a category never has.
+    """
+
+    def both_sides(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = evaluate(torch.cat([x, 2 * centre - x]))
+        return values.view(2, -1).mean(0), gradients
+
+    return pulled_in(both_sides, centre, centre + offsets) - centre

@@ -1,0 +1,213 @@
+"""From starting points to draws that all rows vouch for, in rounds with ever better stand-ins."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bayes_svgd._core.particles import in_double
+from bayes_svgd.inference.chains.hamiltonian import Chains
+from bayes_svgd.inference.chains.run import ChainRun
+from bayes_svgd.inference.chains.saved_state import SavedState
+from bayes_svgd.inference.chains.schedule import CHAINS
+from bayes_svgd.inference.convergence.causes import FaultyPotentialError
+from bayes_svgd.inference.density import Density
+from bayes_svgd.inference.tall.centre import locate
+from bayes_svgd.inference.tall.coreset import REMAINDER
+from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError, in_groups
+from bayes_svgd.inference.tall.exploring import explore
+from bayes_svgd.inference.tall.potential import RowPotential
+from bayes_svgd.inference.tall.stand_in import Quadratic, Substitute
+from bayes_svgd.inference.tall.table import Table
+from bayes_svgd.inference.tall.weighing import weigh
+
+VERSION = 1
+"""Of `TallRun.state_dict`."""
+
+FINE, GOOD, FAIR = 0.02, 0.2, 0.5
+"""Sds of the log weights. At FINE nothing is left to gain, at GOOD a few hundred weights will do, and at
+FAIR every draw needs its weight."""
+SLACK = 1.5
+"""Between the sd that a sample is chosen for, and the one at which it is given up."""
+CHEAP, COSTLY, LARGEST = 1 / 100, 1 / 16, 1 / 4
+"""Shares of the rows. Chains need some 30,000 gradients, so a CHEAP sample costs what a few hundred weights
+do, and a COSTLY one what all 2,000 do. Beyond LARGEST, a stand-in is not worth its risk."""
+LEAST_ROWS, FREE_ROWS = 256, 1024
+"""Up to the second, a gradient's time is overhead."""
+LEAST_GRADIENTS, CHAIN_PASSES = 30_000, 400
+"""The chains aim beyond a mere pass while they are within one of these."""
+MOST_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Round:
+    """All that decides one stand-in.
+
+    Attributes:
+        normal: the posterior's place and shape, as far as they are known.
+        points: one for each chain, as near to being draws as is known.
+        rows: the size of the last round's sample.
+        least: the size below which this one's would be no better.
+        spent: the gradients before this round or, once it has a `tilt`, before its chains.
+        tilt: a slope that removes the linear part of the stand-in's error; None until that is measured.
+    """
+
+    number: int
+    expansion: Expansion
+    normal: Normal
+    points: Tensor
+    rows: int
+    least: int
+    spent: int
+    tilt: Tensor | None = None
+
+
+class TallRun:
+    """One run on `count` rows. Whenever it is interrupted, `state_dict` lets another go on bit for bit.
+
+    Args:
+        density: gives the parameters and counts the gradients. Its own potential is not used.
+
+    Attributes:
+        chains: of the latest stand-in that passed its trial. After `run`, their record holds the result.
+        history: for each such stand-in, its rows and what the weights from all rows said.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        potential: RowPotential,
+        count: int,
+        wanted: int,
+        seed: int,
+        report: Callable[[str, Tensor], object],
+    ) -> None:
+        self.table, self.wanted, self.seed = Table(density, potential, count, report), wanted, seed
+        self.chains: ChainRun | None = None
+        self.round: Round | None = None
+        self.history: dict[str, list[float]] = {}
+        self.compiles = False
+        self._saved: SavedState | None = None
+
+    def run(self, starts: Tensor) -> str | None:
+        """Returns what failed. Raises `NoStandInError` where only all rows will do."""
+        try:
+            self.round = self.round or self._first_round(in_double(starts))
+            while self.round.number < MOST_ROUNDS:
+                if (outcome := self._play(self.round, starts)) is not None:
+                    return outcome or None
+        except (ValueError, torch.linalg.LinAlgError, FaultyPotentialError) as error:
+            raise NoStandInError(f"on a part of them, {str(error).rstrip('.')}") from error
+        raise NoStandInError(f"no sample of up to {self.round.rows:,} rows could stand in for the others")
+
+    def _first_round(self, starts: Tensor) -> Round:
+        generator = self._generator(-1)
+        guess, rough = locate(self.table, starts, generator)
+        expansion = Expansion.of(self.table.whole, guess, self.table.dtype)
+        normal = expansion.normal()
+        return Round(
+            0,
+            expansion,
+            normal,
+            normal.safe_draws(rough, CHAINS, generator),
+            0,
+            LEAST_ROWS,
+            self.table.density.evaluations,
+        )
+
+    def _play(self, now: Round, starts: Tensor) -> str | None:
+        """Returns the chains' faults, empty if there are none; or None once it has set up another round."""
+        table, generator = self.table, self._generator(now.number)
+        table.density.evaluations = now.spent
+        sample = self._choose_sample(now, generator)
+        gradients = in_groups(table.evaluator(sample), now.expansion.points)[1]
+        quadratic, rows = Quadratic.between(now.expansion, gradients, now.points), sample.rows.count
+        mode = None
+        if self._saved and now.tilt is not None:
+            is_same = self._saved.belongs_to(Substitute(table.density, sample, quadratic.tilted(now.tilt)))
+            self._saved = self._saved if is_same else None
+        if self._saved is None:
+            stand_in = Substitute(table.density, sample, quadratic)
+            mode, normal = explore(stand_in, now.normal, now.points, generator, table.report)
+            tilt, error = self._trial(mode.chains)
+            is_patient = rows >= COSTLY * table.count or now.number >= MOST_ROUNDS - 2
+            if not error < SLACK * (FAIR if is_patient else GOOD):
+                self.round = self._next_round(now, normal, mode.chains.now.x, rows)
+                return None
+            self.round = now = dataclasses.replace(now, tilt=tilt, spent=table.density.evaluations)
+        assert now.tilt is not None
+        table.density.evaluations = now.spent
+        stand_in = Substitute(table.density, sample, quadratic.tilted(now.tilt))
+        if self.compiles:
+            stand_in.compile(CHAINS)
+        affordable = max(LEAST_GRADIENTS, CHAIN_PASSES * table.count / rows)
+        self.chains = chains = ChainRun(stand_in, self.wanted, self.seed, table.report, affordable)
+        faults = chains.run_from(mode, starts) if mode else chains.resume(self._saved, starts)  # type: ignore[arg-type]
+        table.density.evaluations = now.spent + stand_in.evaluations
+        record, weights, weights_faults = weigh(table, chains, self._generator(MOST_ROUNDS + now.number))
+        figures = {"rows": rows, "weighed": len(weights.values), **weights.figures}
+        history = {name: [*self.history.get(name, []), value] for name, value in figures.items()}
+        if not weights_faults:
+            chains.record, self.history = record, history
+            return faults or ""
+        if faults:
+            raise NoStandInError(f"on a stand-in, {faults}, and {weights_faults[0]}")
+        # The draws that the stand-in does least justice show which rows it lacks.
+        normal = now.normal.refitted(*(part.flatten(0, 1) for part in chains.record.spaced(32)))
+        following = self._next_round(
+            now, normal, record.x.flatten(0, 1)[weights.values.topk(CHAINS).indices], rows
+        )
+        self.round, self.history, self._saved, chains.saved = following, history, None, None
+        return None
+
+    def _choose_sample(self, now: Round, generator: torch.Generator) -> RowPotential:
+        count = self.table.count
+        # The points may be far from being draws, so one round is not trusted to ask for many more rows.
+        most = min(max(3 * CHEAP * count, 3 * now.rows, FREE_ROWS), LARGEST * count)
+        ranking = self.table.ranking(now.expansion.points[0], now.points, REMAINDER, int(most), generator)
+        fine, good, fair = (ranking.size_for(error, now.least) for error in (FINE, GOOD, FAIR))
+        size = max(min(fine, max(CHEAP * count, FREE_ROWS)), min(good, COSTLY * count), fair)
+        return ranking.sample(self.table.potential, int(size))
+
+    def _trial(self, chains: Chains) -> tuple[Tensor, float]:
+        """The mean gradient of the stand-in's error where the chains are, and the sd that is left without it.
+
+        By Stein's identity that is the error's regression on x, which is what would shift the means.
+        """
+        values, gradients = self.table.whole(chains.now.x)
+        tilt = (gradients - chains.now.gradients).mean(0)
+        return tilt, float((chains.now.values + chains.now.x @ tilt - values).std())
+
+    def _next_round(self, last: Round, normal: Normal, points: Tensor, rows: int) -> Round:
+        """Expand anew if the posterior lies off the centre, and otherwise take more rows."""
+        table, expansion, least = self.table, last.expansion, rows + rows // 2
+        if normal.is_far_from(expansion.points[0]):
+            expansion, least = Expansion.of(table.whole, normal, table.dtype), last.least
+        elif rows >= int(LARGEST * table.count):
+            raise NoStandInError(f"no sample of up to {rows:,} rows could stand in for the others")
+        return Round(last.number + 1, expansion, normal, points, rows, least, table.density.evaluations)
+
+    def _generator(self, stream: int) -> torch.Generator:
+        """A stream for each stage, so that a resumed run need not repeat the earlier ones."""
+        device = in_double(self.table.density.start[:1]).device
+        return torch.Generator(device).manual_seed((self.seed + 1_000_003 * (stream + 2)) % 2**63)
+
+    def state_dict(self) -> dict[str, Any]:
+        saved = (self.chains and self.chains.saved) or self._saved
+        return {
+            "version": VERSION,
+            "round": self.round and dataclasses.asdict(self.round),
+            "history": self.history,
+            "chains": saved and saved.state_dict(),
+        }
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        """A state in another release's form is ignored: the run can always start again."""
+        if state["version"] == VERSION and (now := state["round"]):
+            self.round = Round(
+                **{**now, "expansion": Expansion(**now["expansion"]), "normal": Normal(**now["normal"])}
+            )
+            self.history, self._saved = state["history"], SavedState.from_state(state["chains"])
