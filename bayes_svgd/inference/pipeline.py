@@ -62,7 +62,7 @@ class Pipeline:
         except FaultyPotentialError as error:
             problem = str(error)
         last = self.chains.chains.now if self.chains.chains else self.svgd
-        if last and (mistake := nan_gradient(self.density, last.values, bool(problem))):
+        if last and (mistake := nan_gradient(self.chains.density, last.values, bool(problem))):
             return mistake
         return problem and " ".join([problem, *(cause for cause in self._causes() if cause not in problem)])
 

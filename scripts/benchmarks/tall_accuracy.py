@@ -1,7 +1,7 @@
 """`sample` on many rows with its defaults: errors against a reference from all rows, and the passes spent.
 
-python -m scripts.benchmarks.tall_accuracy --data data/covtype.data.gz
-python -m scripts.benchmarks.tall_accuracy poisson --rows 2000000
+PYTHONPATH=scripts python -m benchmarks.tall_accuracy --data data/covtype.data.gz
+PYTHONPATH=scripts python -m benchmarks.tall_accuracy poisson --rows 2000000
 """
 
 import argparse
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 import bayes_svgd as bs
-
-from .tall_models import SIMULATED, Model, covertype
-from .tall_reference import Moments, reference
+from benchmarks.tall_models import SIMULATED, Model, covertype
+from benchmarks.tall_reference import Moments, reference
 
 
 def counted_run(model: Model, seed: int) -> tuple[bs.Posterior, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .tall_models import Model
+from benchmarks.tall_models import Model
 
 CHAINS, WARM_UP = 32, 15
 LARGEST_ERROR = 0.025

@@ -17,7 +17,7 @@ from bayes_svgd.inference.convergence.causes import FaultyPotentialError
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.tall.centre import locate
 from bayes_svgd.inference.tall.coreset import REMAINDER
-from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError, in_groups
+from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError
 from bayes_svgd.inference.tall.exploring import explore
 from bayes_svgd.inference.tall.potential import RowPotential
 from bayes_svgd.inference.tall.stand_in import Quadratic, Substitute
@@ -123,7 +123,7 @@ class TallRun:
         table, generator = self.table, self._generator(now.number)
         table.density.evaluations = now.spent
         sample = self._choose_sample(now, generator)
-        gradients = in_groups(table.evaluator(sample), now.expansion.points)[1]
+        gradients = table.precise_gradients(sample, now.expansion.points)
         quadratic, rows = Quadratic.between(now.expansion, gradients, now.points), sample.rows.count
         mode = None
         if self._saved and now.tilt is not None:

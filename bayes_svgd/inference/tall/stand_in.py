@@ -5,6 +5,7 @@ stand-in's error is only the sample's error in the terms of third order and abov
 to be in the sample adds none.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -67,6 +68,13 @@ class Substitute(Density):
         vars(self).update(vars(density))
         self._parent, self._given, self.quadratic, self.compiled = density, potential, quadratic, None
         self.evaluations, self.refusals, self.budget = 0, 0, density.budget - density.evaluations
+
+    def widened(self) -> "Substitute":
+        """A copy that hands the potential its parameters in float64."""
+        wide = copy.copy(self)
+        wide.start, wide.value_dtype = in_double(self.start), torch.float64
+        wide._layout = {name: in_double(tensor) for name, tensor in self._layout.items()}
+        return wide
 
     def _value_and_gradient(self, u: Tensor) -> Sequence[Tensor]:
         self._parent.spend(len(u))

@@ -1,6 +1,7 @@
 """Many rows, seen from the free coordinates in which chains move."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from bayes_svgd._core.particles import in_double
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.tall.coreset import Ranking, Stencil, probes_towards, rank_rows
+from bayes_svgd.inference.tall.expansion import in_groups
 from bayes_svgd.inference.tall.lbfgs import Evaluate
 from bayes_svgd.inference.tall.potential import RowPotential
 from bayes_svgd.inference.tall.stand_in import Substitute
@@ -27,13 +29,19 @@ class Table:
         self.dtype, self.whole = density.start.dtype, self.evaluator(potential)
 
     def evaluator(self, potential: RowPotential) -> Evaluate:
-        density = Substitute(self.density, potential)
+        return partial(self._evaluate, Substitute(self.density, potential))
 
-        def evaluate(x: Tensor) -> tuple[Tensor, Tensor]:
-            self.report("stand-in", x)
-            return density.in_double(x)
+    def precise_gradients(self, sample: RowPotential, points: Tensor) -> Tensor:
+        """In float64 if the potential can be: a sample's large weights magnify float32's rounding."""
+        density = Substitute(self.density, sample)
+        try:
+            return in_groups(partial(self._evaluate, density.widened()), points)[1]
+        except (RuntimeError, TypeError):  # it holds float32 tensors of its own
+            return in_groups(partial(self._evaluate, density), points)[1]
 
-        return evaluate
+    def _evaluate(self, density: Density, x: Tensor) -> tuple[Tensor, Tensor]:
+        self.report("stand-in", x)
+        return density.in_double(x)
 
     def values(self, x: Tensor) -> Tensor:
         """Of all rows, without the gradient."""
