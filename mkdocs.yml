@@ -42,6 +42,7 @@ nav:
       - getting-started.md
       - choosing-a-sampler.md
       - sample.md
+      - tall-data.md
       - other-densities.md
       - train.md
       - your-own-model.md

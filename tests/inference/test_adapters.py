@@ -330,10 +330,6 @@ def test_pyro_models_that_cannot_be_sampled_are_refused_by_site(pyro):
     def mean():
         return sample("mean", dist.Normal(0.0, 1.0))
 
-    def subsampled():
-        with pyro.plate("rows", 10, subsample_size=3):
-            mean()
-
     def growing():
         if mean() > 0:
             sample("extra", dist.Normal(0.0, 1.0))
@@ -343,7 +339,6 @@ def test_pyro_models_that_cannot_be_sampled_are_refused_by_site(pyro):
             lambda: (mean(), sample("switch", dist.Bernoulli(0.5).expand([2]).to_event(1))),
             "'switch' is discrete",
         ),
-        (subsampled, "'rows' takes a random subsample"),
         (growing, "'extra' is not the same in every run"),
         (lambda: (mean(), mean()), "two sites named 'mean'"),
         (lambda: sample("y", dist.Poisson(mean().exp()), obs=torch.tensor(0.5)), "data at the site 'y'"),
