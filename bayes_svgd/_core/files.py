@@ -22,6 +22,12 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+    except Exception as error:
+        # A failed write names no file, and torch.save hides it behind a RuntimeError.
+        cause = error.__context__ if isinstance(error, RuntimeError) else error
+        if isinstance(cause, OSError) and cause.errno and cause.filename in (None, str(draft)):
+            raise OSError(cause.errno, cause.strerror, str(target)) from error
+        raise
     finally:
         draft.unlink(missing_ok=True)
 

@@ -17,10 +17,9 @@ from bayes_svgd.cli.table_file import (
     row_blocks,
     say,
 )
-from bayes_svgd.tables.errors import about, counted, naming_flags
+from bayes_svgd.tables.errors import DataError, about, counted, naming_flags
 
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
 
     from bayes_svgd.tables.schema import NewRows, Schema
@@ -66,11 +65,13 @@ def predict(run: Path, file: Path, config: PredictConfig) -> None:
     estimator._encoded_by = schema.preprocessor
     config = dataclasses.replace(config, encoding=config.encoding or folder.settings.get("encoding"))
     announce_if_large(file, config.progress)
-    table = read_table(file, config.read_options(schema.names))
+    table = read_table(file, config.read_options(schema.names, schema.preprocessor.missing))
     with about(file):
         rows = schema.apply(table, by_position=config.header == "no", keep=config.keep)
+        if not rows.usable.any():
+            raise DataError(f"no row can be predicted. In row 1, {rows.remarks[0]}.")
         blocks = row_blocks(len(rows.features), "predicting", config.progress)
-        found = [_predictions(estimator, schema, rows.features[block], config.level) for block in blocks]
+        found = [_predictions(estimator, schema, rows, block, config.level) for block in blocks]
         output = _output(rows, found)
     config.out.parent.mkdir(parents=True, exist_ok=True)
     with atomic_write(config.out) as destination:
@@ -108,10 +109,15 @@ def _check_destination(out: Path, file: Path, folder: "RunFolder") -> None:
             raise ConfigError(f"--out {out} is {role}, and would be lost. Choose another name.")
 
 
-def _predictions(estimator: Any, schema: "Schema", features: "np.ndarray", level: float) -> dict[str, Any]:
+def _predictions(
+    estimator: Any, schema: "Schema", rows: "NewRows", block: slice, level: float
+) -> dict[str, Any]:
+    features, exposure = rows.features[block], None if rows.exposure is None else rows.exposure[block]
     if not schema.classes:
-        lower, upper = estimator._interval(*estimator._predictor(features), level)  # the caller warns once
-        mean, sd = estimator.predict(features, return_std=True)
+        lower, upper = estimator._interval(
+            *estimator._predictor(features, exposure), level
+        )  # with no warning
+        mean, sd = estimator.predict(features, return_std=True, exposure=exposure)
         return {"prediction": mean, "sd": sd, "lower": lower, "upper": upper}
     lower, upper = estimator.predict_interval(features, level)
     mean, sd = estimator.predict_proba(features, return_std=True)

@@ -25,8 +25,12 @@ def read_examples(config: TableConfig, as_first_released: bool) -> "Examples":
         raise ConfigError("--target needs a table: pass --data FILE.")
     if config.family and config.task == "classification":
         raise ConfigError("--family is for a regression: leave it out, or leave out --task classification.")
+    if config.exposure and config.family not in ("poisson", "negative_binomial"):
+        raise ConfigError("--exposure is for counts: add --family negative_binomial or --family poisson.")
     announce_if_large(config.data, config.progress)
-    table = read_table(config.data, config.read_options([config.target] if config.target else []))
+    table = read_table(
+        config.data, config.read_options([config.target] if config.target else [], config.missing)
+    )
     with about(config.data):
         return prepare_examples(
             table,
@@ -37,6 +41,7 @@ def read_examples(config: TableConfig, as_first_released: bool) -> "Examples":
             rules=Rules("merge", version=1) if as_first_released else Rules(config.labels),
             test_fraction=config.test_fraction,
             seed=config.seed,
+            exposure=config.exposure,
         )
 
 

@@ -28,7 +28,7 @@ class FileConfig:
     header: Literal["auto", "yes", "no"] = option("auto", "whether a row names the columns")
     sheet: str | None = option(None, "sheet of an xlsx workbook (default: the one with the columns)")
 
-    def read_options(self, expected: Iterable[str]) -> "ReadOptions":
+    def read_options(self, expected: Iterable[str], missing: Iterable[str] = ()) -> "ReadOptions":
         from bayes_svgd.tables.reading.delimited import DELIMITERS
         from bayes_svgd.tables.reading.table import ReadOptions
 
@@ -44,6 +44,7 @@ class FileConfig:
             header={"auto": None, "yes": True, "no": False}[self.header],
             sheet=self.sheet,
             expected=tuple(expected),
+            missing=tuple(missing),
         )
 
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from bayes_svgd.cli.config import ConfigError
 from bayes_svgd.cli.table_file import MODEL
 from bayes_svgd.cli.table_settings import TableConfig
@@ -27,7 +29,9 @@ class _BeginningCheckpoint(Checkpoint):
         return super().resuming(*arguments, **keywords)
 
 
-def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) -> Any:
+def fit_estimator(
+    config: TableConfig, examples: Examples, folder: RunFolder
+) -> SVGDClassifier | SVGDRegressor:
     kind: Any = SVGDClassifier
     if not examples.schema.classes:
         check_possible(family := config.family or "normal", examples.targets)  # the held-out rows too
@@ -44,13 +48,16 @@ def fit_estimator(config: TableConfig, examples: Examples, folder: RunFolder) ->
         random_state=config.seed,
         verbose=config.progress,
     )
+    given = {"sample_weight": examples.weights, "exposure": examples.exposure}
+    by_row: dict[str, np.ndarray] = {name: values for name, values in given.items() if values is not None}
     checkpoint = _BeginningCheckpoint(
         folder.path / CHECKPOINT,
         config.checkpoint_every,
-        begin=lambda: folder.begin(examples.features, examples.targets),
+        begin=lambda: folder.begin(examples.features, examples.targets, *by_row.values()),
     )
     training = ~examples.held_out
     estimator._encoded_by = examples.schema.preprocessor
-    estimator.fit(examples.features[training], examples.targets[training], checkpoint=checkpoint)
+    keywords = {name: values[training] for name, values in by_row.items()}
+    estimator.fit(examples.features[training], examples.targets[training], checkpoint=checkpoint, **keywords)
     folder.save(MODEL, to_state(estimator))
     return estimator

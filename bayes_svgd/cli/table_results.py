@@ -1,14 +1,15 @@
 """The held-out metrics, coefficient table and plots of a table run."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 from bayes_svgd.cli.table_file import LEVEL, row_blocks, say
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.calibration import expected_calibration_error
+from bayes_svgd.estimators import SVGDClassifier, SVGDRegressor
 from bayes_svgd.estimators.target_families import COUNTS
 from bayes_svgd.tables.csv_output import csv_text
 from bayes_svgd.tables.examples import Examples
@@ -18,20 +19,18 @@ from bayes_svgd.training.run_folder import RunFolder
 _MOST_PRINTED = 150
 
 
-def write_results(estimator: Any, examples: Examples, folder: RunFolder, progress: bool) -> None:
+def write_results(
+    estimator: SVGDClassifier | SVGDRegressor, examples: Examples, folder: RunFolder, progress: bool
+) -> None:
     if not estimator.hidden_layer_sizes:
         _write_coefficients(estimator, examples, folder)
     held_out = examples.held_out
     scores: dict[str, float] = {}
     if held_out.any():
-        score = _score_classes if examples.schema.classes else _score_numbers
-        scores, figure = score(
-            estimator,
-            examples.features[held_out],
-            examples.targets[held_out],
-            examples.targets[~held_out],
-            progress,
-        )
+        if isinstance(estimator, SVGDClassifier):
+            scores, figure = _score_classes(estimator, examples, progress)
+        else:
+            scores, figure = _score_numbers(estimator, examples, progress)
         folder.save_figure("calibration.png", figure)
     say(f"\nOn the {held_out.sum():,} held-out rows:" if scores else "\nNo rows are held out to test on.")
     for name, value in scores.items():
@@ -52,21 +51,24 @@ def write_results(estimator: Any, examples: Examples, folder: RunFolder, progres
     folder.write_json("metrics.json", {name: float(value) for name, value in scores.items()} | facts)
 
 
-def _by_blocks(
-    function: Callable[..., Any], features: np.ndarray, targets: np.ndarray, progress: bool
+def _on_held_out(
+    function: Callable[[np.ndarray], tuple[np.ndarray, ...]], examples: Examples, progress: bool
 ) -> list[np.ndarray]:
-    blocks = [
-        function(features[rows], targets[rows]) for rows in row_blocks(len(targets), "scoring", progress)
-    ]
+    """The results of `function`, which takes the positions of a block of rows, joined over the blocks."""
+    rows = np.flatnonzero(examples.held_out)
+    blocks = [function(rows[block]) for block in row_blocks(len(rows), "scoring", progress)]
     return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
 def _score_classes(
-    estimator: Any, features: np.ndarray, labels: np.ndarray, training: np.ndarray, progress: bool
-) -> tuple[dict[str, float], Any]:
-    probabilities, log_likelihoods = _by_blocks(
-        lambda X, y: (estimator.predict_proba(X), estimator.log_likelihood(X, y)), features, labels, progress
-    )
+    estimator: SVGDClassifier, examples: Examples, progress: bool
+) -> tuple[dict[str, float], Figure]:
+    def judge(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        X = examples.features[rows]
+        return estimator.predict_proba(X), estimator.log_likelihood(X, examples.targets[rows])
+
+    labels, training = examples.targets[examples.held_out], examples.targets[~examples.held_out]
+    probabilities, log_likelihoods = _on_held_out(judge, examples, progress)
     is_binary = probabilities.shape[1] == 2
     plotted = probabilities[:, 1] if is_binary else probabilities
     shares = np.bincount(training) / len(training)
@@ -85,28 +87,32 @@ def _score_classes(
 
 
 def _score_numbers(
-    estimator: Any, features: np.ndarray, values: np.ndarray, training: np.ndarray, progress: bool
-) -> tuple[dict[str, float], Any]:
-    is_count = estimator.family in COUNTS
+    estimator: SVGDRegressor, examples: Examples, progress: bool
+) -> tuple[dict[str, float], Figure]:
+    def judge(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        X, y = examples.features[rows], examples.targets[rows]
+        exposure = None if examples.exposure is None else examples.exposure[rows]
+        up_to = estimator.predict_cdf(X, y, exposure=exposure)
+        under = estimator.predict_cdf(X, y - 1, exposure=exposure) if estimator.family in COUNTS else up_to
+        log_likelihoods = estimator.log_likelihood(X, y, exposure=exposure)
+        return estimator.predict(X, exposure=exposure), log_likelihoods, under, up_to
 
-    def judge(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
-        up_to = estimator.predict_cdf(X, y)
-        under = estimator.predict_cdf(X, y - 1) if is_count else up_to
-        return estimator.predict(X), estimator.log_likelihood(X, y), under, up_to
-
-    means, log_likelihoods, under, up_to = _by_blocks(judge, features, values, progress)
+    held_out, values = examples.held_out, examples.targets[examples.held_out]
+    sizes = np.ones(len(held_out)) if examples.exposure is None else examples.exposure
+    baseline = sizes[held_out] * examples.targets[~held_out].sum() / sizes[~held_out].sum()
+    means, log_likelihoods, under, up_to = _on_held_out(judge, examples, progress)
     # A count's cdf jumps. A random point within the jump is uniform if the model is calibrated.
     cdf_values = under + np.random.default_rng(0).random(len(values)) * (up_to - under)
     scores = {
         "test_rmse": np.sqrt(np.mean((values - means) ** 2)),
-        "baseline_rmse": np.sqrt(np.mean((values - training.mean()) ** 2)),
+        "baseline_rmse": np.sqrt(np.mean((values - baseline) ** 2)),
         "test_log_likelihood": log_likelihoods.mean(),
         "test_coverage_90": np.mean((up_to >= 0.05) & (under <= 0.95)),
     }
     return scores, plots.coverage(cdf_values, title="held-out rows")
 
 
-def _coefficients(estimator: Any, schema: Schema) -> pd.DataFrame:
+def _coefficients(estimator: SVGDClassifier | SVGDRegressor, schema: Schema) -> pd.DataFrame:
     """The estimator's table under the user's names, with `class` and `term` as columns."""
     table = estimator.coef_table(LEVEL).reset_index(drop=True)
     terms = ["(intercept)", *schema.preprocessor.feature_names]
@@ -116,7 +122,9 @@ def _coefficients(estimator: Any, schema: Schema) -> pd.DataFrame:
     return table
 
 
-def _write_coefficients(estimator: Any, examples: Examples, folder: RunFolder) -> None:
+def _write_coefficients(
+    estimator: SVGDClassifier | SVGDRegressor, examples: Examples, folder: RunFolder
+) -> None:
     schema = examples.schema
     table = _coefficients(estimator, schema)
     names = table["term"] if "class" not in table else table["class"] + ": " + table["term"]
@@ -124,7 +132,7 @@ def _write_coefficients(estimator: Any, examples: Examples, folder: RunFolder) -
         scale = (
             "log mean " if estimator.family in COUNTS else "log " if estimator.family == "lognormal" else ""
         )
-        unit = scale + schema.target
+        unit = scale + schema.target + (f" / {schema.exposure}" if schema.exposure else "")
     else:
         unit = "class logit" if "class" in table else f"log odds of {schema.target} = {schema.classes[1]}"
     say(f"\nCoefficients ({unit}, per unit of each feature) with {LEVEL:.0%} credible intervals:")

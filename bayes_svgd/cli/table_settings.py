@@ -15,6 +15,7 @@ class _Columns:
         None, "CSV, TSV, text, xlsx, Parquet, ARFF, Stata or LIBSVM file, compressed or not"
     )
     target: str | None = option(None, "column to predict: a name, a position from 1, first or last")
+    exposure: str | None = option(None, "for counts: the column of the time or size that each was taken over")
     task: Literal["auto", "classification", "regression"] = option("auto", "what kind of target it is")
     drop: tuple[str, ...] = option((), "columns to leave out")
     categorical: tuple[str, ...] = option((), "columns to read as categories")

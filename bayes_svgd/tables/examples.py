@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_svgd.tables.cells import Cells
-from bayes_svgd.tables.column_kinds import ID_NAME, Rules
+from bayes_svgd.tables.column_kinds import ID_NAME, Rules, in_unit, one_unit
+from bayes_svgd.tables.columns import LeftOut
 from bayes_svgd.tables.errors import DataError, counted, listed, places, quoted
-from bayes_svgd.tables.labels import are_versions
+from bayes_svgd.tables.labels import could_be_versions
 from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.tables.reading.table import Table
 from bayes_svgd.tables.schema import Schema
 from bayes_svgd.tables.spelling import find_column
-from bayes_svgd.tables.targets import TargetColumn, could_be_classes, read_target
+from bayes_svgd.tables.targets import TargetColumn, could_be_classes, read_exposure, read_target
 
 _FEWEST_ROWS = 4
 _MOST_BROKEN = 0.1  # past this share, the fault is more likely in how the file is read than in its rows
@@ -28,6 +29,8 @@ class Examples:
     held_out: np.ndarray  # a mask
     report: list[str]
     left_out: dict[int, str]  # by line or row of the file: why
+    exposure: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
 
 def prepare_examples(
@@ -40,25 +43,36 @@ def prepare_examples(
     rules: Rules | None = None,
     test_fraction: float = 0.2,
     seed: int = 0,
+    exposure: str | None = None,
 ) -> Examples:
     """`kinds` lists the columns that the user wants "numeric" or "categorical", or wants to "drop"."""
     names = list(table.frame.columns)
     if target is None:
         raise DataError(f"name the column to predict with --target. The columns are {listed(names, 100)}.")
     target = find_column(target, names, "--target")
-    chosen = _chosen_kinds(kinds or {}, names, target)
+    exposure = exposure and find_column(exposure, names, "--exposure")
+    chosen = _chosen_kinds({**(kinds or {}), "exposure": [exposure] if exposure else []}, names, target)
     # Where a number may be a label, `3.1` and `3.10` may be two.
     labelled = [name for name in names if chosen.get(name) == "categorical" or ID_NAME.fullmatch(name)]
     if table.originals:
-        sample = table.originals.sample
-        labelled += [name for place, name in enumerate(names, table.margin) if are_versions(sample[place])]
+        labelled += [name for name in names if could_be_versions(table.frame[name])]
     if task == "classification" or (task == "auto" and could_be_classes(table.frame[target])):
         labelled.append(target)
     frame = _whole_rows(table, table.as_written(labelled, table.decimal))
     outcome = read_target(Cells(frame[target], table.decimal, missing), task, rules)
-    known = ~np.isnan(outcome.values)
-    unlabelled = frame.index[~known]
+    causes, amounts, unit = {"has no target": np.isnan(outcome.values)}, None, ""
+    if exposure:
+        cells, chosen[exposure] = Cells(frame[exposure], table.decimal, missing), "drop"
+        amounts, unit = read_exposure(cells, outcome.values), one_unit(cells)
+        causes["has no exposure"] = np.isnan(amounts)
+    if table.weights is not None:
+        causes["has the weight 0"] = table.weights[frame.index].to_numpy() == 0
+    left_out = table.broken | {
+        at: cause for cause, rows in causes.items() for at in frame.index[rows].tolist()
+    }
+    known = ~np.any(list(causes.values()), 0)
     frame, targets = (frame if known.all() else frame[known]).drop(columns=target), outcome.values[known]
+    weights = None if table.weights is None else table.weights[frame.index].to_numpy()
     if len(frame) < _FEWEST_ROWS:
         raise DataError(f"it has {counted(len(frame), 'usable row')}, and training needs {_FEWEST_ROWS}.")
     if outcome.classes:
@@ -70,8 +84,12 @@ def prepare_examples(
         kinds=chosen,
         missing=missing,
         decimal=table.decimal,
+        weights=None if weights is None else weights[~held_out],
         rules=rules,
     )
+    if exposure:
+        role = f"the exposure{in_unit(unit)}: the mean count is proportional to it"
+        preprocessor.columns[frame.columns.get_loc(exposure)] = LeftOut(exposure, role)
     features = preprocessor.encode(frame, table.decimal).features
     schema = Schema(
         preprocessor,
@@ -82,10 +100,20 @@ def prepare_examples(
         table.sparse,
         table.delimiter,
         table.decimal,
+        exposure,
+        unit,
     )
-    left_out = table.broken | dict.fromkeys(unlabelled.tolist(), "has no target")
     report = _report(table, schema, outcome, held_out, left_out)
-    return Examples(schema, features, targets, held_out, report, dict(sorted(left_out.items())))
+    return Examples(
+        schema,
+        features,
+        targets,
+        held_out,
+        report,
+        dict(sorted(left_out.items())),
+        None if amounts is None else amounts[known],
+        weights,
+    )
 
 
 def _chosen_kinds(kinds: Mapping[str, Sequence[str]], names: list[str], target: str) -> dict[str, str]:
@@ -124,8 +152,9 @@ def _report(
     for place, cause in left_out.items():
         by_cause.setdefault(cause, []).append(place)
     features = counted(len(schema.preprocessor.feature_names), "feature")
+    weighing = ["Its rows' weights count in training, and not in the scores."] * (table.weights is not None)
     return [
-        " ".join(table.notes),
+        " ".join(table.notes + weighing),
         f"Rows: {(~held_out).sum():,} to train on, {held_out.sum():,} held out, {len(left_out):,} left out.",
         *(
             f"  left out, as the row {cause}: {places(table.unit, found)}"

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from bayes_svgd.tables.cells import Cells
 from bayes_svgd.tables.errors import either, listed
@@ -104,6 +105,14 @@ def known_keys(cells: Cells, rule: str, written: Written) -> tuple[np.ndarray, d
         if keys[-1] and alike and text not in known:
             joined[text] = next(iter(alike))
     return np.array(keys, dtype=object), joined
+
+
+def could_be_versions(column: pd.Series) -> bool:
+    """Whether `are_versions` may hold for the text from which this column was read."""
+    is_few = column.dtype.kind == "f" and all(
+        part.nunique() <= _MOST_VERSIONS for part in (column.head(1000), column)
+    )
+    return is_few and bool((column % 1 > 0).any())
 
 
 def are_versions(texts: Iterable[str]) -> bool:

@@ -17,7 +17,8 @@ from bayes_svgd.tables.columns import Categorical, Column, LeftOut, Numeric
 from bayes_svgd.tables.errors import DataError, counted, either, first_line, listed, quoted
 from bayes_svgd.tables.spelling import name_key
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+"""Version 3 adds the exposure to a run's `Schema`."""
 _KINDS: dict[str, type] = {"numeric": Numeric, "categorical": Categorical, "left out": LeftOut}
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_svgd.tables.columns import Categorical, LeftOut
-from bayes_svgd.tables.errors import DataError, counted, first_line, listed
+from bayes_svgd.tables.cells import Cells
+from bayes_svgd.tables.columns import Categorical, LeftOut, checked_numbers
+from bayes_svgd.tables.errors import DataError, counted, first_line, listed, quoted
 from bayes_svgd.tables.preprocessing import Preprocessor
 from bayes_svgd.tables.reading import libsvm
 from bayes_svgd.tables.reading.table import Table
@@ -18,11 +19,12 @@ from bayes_svgd.tables.spelling import find_column
 @dataclass(frozen=True)
 class NewRows:
     frame: pd.DataFrame  # every row of the file, under the names it is matched by
-    usable: np.ndarray  # a mask; False where a row's cells could not be placed
+    usable: np.ndarray  # a mask; False where a row's cells could not be placed, or it lacks its exposure
     features: np.ndarray  # of the usable rows
     remarks: list[str]  # for every row, mostly ""
     kept: list[str]  # columns of `frame` to copy to the output
     notes: list[str]
+    exposure: np.ndarray | None  # of the usable rows
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Schema:
     sparse: bool
     delimiter: str | None
     decimal: str | None
+    exposure: str | None = None  # the column
+    exposure_unit: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         table = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
@@ -56,7 +60,6 @@ class Schema:
         `keep` names columns to copy to the output; by default, those that identified the training rows.
         """
         frame, notes = self._aligned(table, by_position)
-        usable = ~frame.index.isin(list(table.broken))
         decimal = table.decimal
         if decimal not in (".", ",") and table.delimiter == self.delimiter:  # too few rows to show the mark
             decimal = self.decimal if self.decimal in (".", ",") else decimal
@@ -70,13 +73,25 @@ class Schema:
             texts = [*kept, *(name for name, column in present.items() if isinstance(column, Categorical))]
             in_file = table.frame.columns[frame.columns.get_indexer(texts)]
             frame = table.as_written(in_file, decimal).set_axis(frame.columns, axis=1)
-        features, by_row, merges = self.preprocessor.encode(frame[usable] if table.broken else frame, decimal)
+        faults, exposure = dict(table.broken), None
+        if self.exposure:
+            if self.exposure not in found:
+                raise DataError(
+                    f"the model needs the exposure {quoted(self.exposure)}, but the columns are "
+                    f"{listed(list(frame), 30)}. Add it; a column of ones gives rates."
+                )
+            cells = Cells(frame[found[self.exposure]], decimal, self.preprocessor.missing)
+            cells.read_unit(self.exposure_unit)
+            exposure = checked_numbers(cells)
+            fault = f"needs a number of at least 0 as its exposure {quoted(self.exposure)}"
+            faults = dict.fromkeys(frame.index[~(exposure >= 0)], fault) | faults
+        usable = ~frame.index.isin(list(faults))
+        features, by_row, merges = self.preprocessor.encode(frame[usable] if faults else frame, decimal)
         remarks = np.full(len(frame), "", dtype=object)
         remarks[np.flatnonzero(usable)[list(by_row)]] = ["; ".join(found) for found in by_row.values()]
-        remarks[~usable] = [
-            f"no prediction: {table.unit} {at} {table.broken[at]}" for at in frame.index[~usable]
-        ]
-        return NewRows(frame, usable, features, remarks.tolist(), kept, notes + merges)
+        remarks[~usable] = [f"no prediction: {table.unit} {at} {faults[at]}" for at in frame.index[~usable]]
+        exposure = None if exposure is None else exposure[usable]
+        return NewRows(frame, usable, features, remarks.tolist(), kept, notes + merges, exposure)
 
     def _aligned(self, table: Table, by_position: bool) -> tuple[pd.DataFrame, list[str]]:
         frame = table.frame

@@ -1,4 +1,4 @@
-"""The column to predict: classes or a number."""
+"""The column to predict, classes or a number; and the exposure of a count."""
 
 from dataclasses import dataclass
 
@@ -58,6 +58,22 @@ def read_target(cells: Cells, task: str = "auto", rules: Rules | None = None) ->
     return TargetColumn(
         values, None, f"regression on numbers from {distinct[0]:g} to {distinct[-1]:g}{unit}{hint}"
     )
+
+
+def read_exposure(cells: Cells, counts: np.ndarray) -> np.ndarray:
+    """The exposure of each training row, or NaN where it is missing."""
+    cells.read_unit()
+    values = checked_numbers(cells)
+    for is_wrong, fault in (
+        (cells.is_word | (values < 0), "but an exposure is a number of at least 0"),
+        ((values == 0) & (counts > 0), "but a count above 0 needs an exposure above 0"),
+    ):
+        if is_wrong.any():
+            raise DataError(
+                f"{cells.cite(int(is_wrong.argmax()))}, {fault}. Correct it, or empty the cell to leave the "
+                "row out."
+            )
+    return values
 
 
 def _classes(cells: Cells, rules: Rules, *, by_number: bool, hint: str = "") -> TargetColumn:

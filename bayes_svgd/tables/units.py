@@ -1,4 +1,4 @@
-"""Text that is a number with a unit, such as `41234 km`, or a duration, such as `1:02:03`."""
+"""Text that is a number with a unit, such as `41234 km` or `USD 12`, or a duration, such as `1:02:03`."""
 
 import re
 from collections import Counter
@@ -14,6 +14,17 @@ _WORD = r"""(?:[^\W\d_]|[°‰"'$€£¥₹])[\w°/^.·*-]*"""
 _QUANTITY = re.compile(
     rf"([-+$€£¥₹]?[\d.,](?:[\d.,' ]*\d)?(?:[eE][-+]?\d+)?) ?(/?{_WORD}(?: {_WORD}){{0,2}})"
 )
+# Only these stand before a number: most other letters there make a code, such as `INV 1042`.
+_CURRENCIES = (
+    "AED ARS AUD BDT BGN BRL CAD CHF CLP CNY COP CZK DKK EGP EUR GBP GHS HKD HUF IDR ILS INR ISK JPY KES KRW "
+    "KWD LKR MAD MXN MYR NGN NOK NZD PEN PHP PKR PLN QAR RMB RON RSD RUB SAR SEK SGD THB TRY TWD TZS UAH UGX "
+    "USD VND XAF XOF ZAR"
+)
+_PRICE = re.compile(
+    rf"([-+]?)({_CURRENCIES.replace(' ', '|')}|[A-Z]{{1,3}}\$|(?:Rs|Rp|kr|Fr)\.?|[₩₽₺₪₦₱₫฿])"
+    r" ?([-+]?[\d.,' ]+)",
+    re.IGNORECASE,
+)
 _CODE = re.compile(r"\d+[A-Z]")
 _AMOUNT = r"(\d+(?:\.\d+)?) ?"
 _PARTS = {"w(?:eeks?)?": 604800, "d(?:ays?)?": 86400, "t?": 0, "h(?:ours?|rs?)?": 3600}
@@ -28,12 +39,14 @@ _SECONDS = [*filter(None, _PARTS.values()), 3600, 60, 1]
 
 def split_unit(text: str) -> tuple[str, str] | None:
     """The number and the unit. Case counts in a symbol (`mW`, `MW`), and a plural makes no difference."""
-    found = _QUANTITY.fullmatch(text)
-    if not found or not is_number(found[1]):
+    if found := _QUANTITY.fullmatch(text):
+        number, unit = found[1], found[2].removesuffix(".")
+    elif found := _PRICE.fullmatch(text):
+        number, unit = found[1] + found[3], found[2].removesuffix(".")
+    if not found or not is_number(number):
         return None
-    unit = found[2].removesuffix(".")
     unit = unit.casefold() if len(unit) > 3 else unit
-    return found[1], unit.removesuffix("s") if len(unit) > 2 else unit
+    return number, unit.removesuffix("s") if len(unit) > 2 else unit
 
 
 def seconds(text: str) -> float | None:

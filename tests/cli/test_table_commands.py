@@ -1,6 +1,9 @@
 """`train --data --target` and `predict`, from files to files."""
 
+import errno
+import io
 import json
+import os
 import shutil
 import signal
 from pathlib import Path
@@ -231,6 +234,80 @@ def test_a_family_makes_small_counts_a_regression(tmp_path, capsys):
     assert pd.read_csv(out / "coefficients.csv")["mean"].tolist() == pytest.approx([0, 1 / 3], abs=0.12)
 
 
+def claims(folder):
+    generator = np.random.default_rng(0)
+    x, years, depot = generator.normal(size=300), generator.uniform(0.1, 9, 300), np.arange(300) % 6
+    frame = pd.DataFrame({"x": x, "years": years, "depot": [f"d{number}" for number in depot]})
+    frame["claims"] = generator.poisson(years * np.exp(x / 2 + depot / 4))
+    frame.loc[0, "years"] = np.nan
+    return save(folder, frame.to_csv(index=False))
+
+
+NEW_CLAIMS = [["x", "Years", "depot"], [0, 10, "d2"], [0, 20, "d2"], [0, "", "d2"], [0, 20, "new"]]
+
+
+def test_counts_take_an_exposure_and_a_new_category_widens_their_interval(tmp_path, capsys):
+    out = tmp_path / "run"
+    flags = ["train", "--data", claims(tmp_path), "--target", "claims", "--out", out, "--exposure"]
+    assert "--exposure is for counts" in refusal(capsys, *flags, "years")
+    assert "line 3 of column 'x' holds '-0.1" in refusal(capsys, *flags, "x", "--family", "poisson")
+    assert train(*flags[1:], "years", "--family", "poisson") == 0
+    assert "has no exposure: line 2" in capsys.readouterr().out
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert metrics["test_coverage_90"] > 0.85 and metrics["test_rmse"] < metrics["baseline_rmse"] / 2
+    slopes = pd.read_csv(out / "coefficients.csv", index_col="term")["mean"]
+    assert slopes["x"] == pytest.approx(0.5, abs=0.05) and "years" not in slopes
+
+    found = predict(out, save(tmp_path, NEW_CLAIMS, "new.csv"))
+    assert found["prediction"][0] == pytest.approx(10 * np.exp(0.5), rel=0.15)
+    assert found["prediction"][1] == pytest.approx(2 * found["prediction"][0])
+    assert np.isnan(found["prediction"][2]) and "exposure" in found["note"][2]
+    assert found["sd"][3] > 2 * found["sd"][1]
+    capsys.readouterr()
+    narrow = save(tmp_path, [row[::2] for row in NEW_CLAIMS], "narrow.csv")
+    assert "needs the exposure 'years'" in refusal(capsys, "predict", out, narrow, "--out", out / "p.csv")
+
+
+def test_a_version_3_run_still_predicts(tmp_path):
+    found = predict(FIXTURES / "table_run_v3", save(tmp_path, NEW_CLAIMS[:3]))
+    expected = pd.read_csv(FIXTURES / "table_run_v3_predictions.csv")
+    pd.testing.assert_frame_equal(found.iloc[:, :-1], expected.iloc[:, :-1], rtol=1e-6)
+
+
+def test_the_weights_of_an_arff_file_count_in_training(tmp_path):
+    rows = "".join(f"{x},{x / 2},{{50}}\n{x},{x / 2 + 10.2}\n" for x in (0.5, 1, 4, 7))
+    data = save(tmp_path, "@relation r\n@attribute x real\n@attribute y real\n@data\n" + rows)
+    assert train("--data", data, "--target", "y", "--test-fraction", 0, "--out", tmp_path / "run") == 0
+    assert pd.read_csv(tmp_path / "run/coefficients.csv")["mean"][0] == pytest.approx(0.2, abs=0.1)
+
+
+def test_a_run_finishes_after_its_reader_has_left(run, tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", pipe)
+        patch.setattr("sys.stderr", pipe)
+        assert train("--data", run.with_name("table.csv"), "--target", "bought", "--out", tmp_path) == 0
+    assert (tmp_path / "metrics.json").exists()
+
+
+def test_a_full_disk_gives_one_line_and_the_run_goes_on_later(run, tmp_path, monkeypatch, capsys):
+    class Cramped(io.FileIO):
+        def write(self, data):
+            if self.tell() + len(data) > 3000:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data)
+
+    flags = ["--data", run.with_name("table.csv"), "--target", "bought", "--out", tmp_path, "--no-progress"]
+    with monkeypatch.context() as patch:
+        patch.setattr("bayes_svgd._core.files.open", Cramped, raising=False)
+        assert train(*flags, "--checkpoint-every", 1) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "checkpoint.pt: No space left" in line and "--resume" in line
+    assert train("--resume", "--out", tmp_path) == 0
+    assert (tmp_path / "coefficients.csv").read_bytes() == (run / "coefficients.csv").read_bytes()
+
+
 def test_hundreds_of_shops_and_features_fit_as_well_as_bayesian_ridge(tmp_path):
     generator = np.random.default_rng(0)
     numbers, shops = generator.normal(size=(2000, 30)), generator.integers(300, size=2000)
@@ -250,7 +327,7 @@ def test_sigterm_while_the_results_are_written_costs_no_sampling(run, tmp_path, 
         patch.setattr("bayes_svgd.diagnostics.plots.save", lambda *_: signal.raise_signal(signal.SIGTERM))
         assert train(*flags) == 130
     assert "--resume" in capsys.readouterr().err
-    monkeypatch.setattr("bayes_svgd.inference.chains.hamiltonian.Chains.glide", None)
+    monkeypatch.setattr("bayes_svgd.inference.chains.hamiltonian.Chains.transition", None)
     assert train("--resume", "--out", tmp_path) == 0
     assert (tmp_path / "coefficients.csv").read_bytes() == (run / "coefficients.csv").read_bytes()
 

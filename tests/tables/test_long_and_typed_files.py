@@ -36,6 +36,7 @@ FORMS = {
     "empty rows": [HEADER, *LONG[:500], [], [""] * 4, *LONG[500:], [""] * 4],
     "a row of marks": [*NUMBERS, ["NA"] * 3, *NUMBERS[1:3]],
     "short and long rows": [HEADER, *LONG[:500], [30, 1.5], [30, "a", 1, "no", 5], *LONG[500:]],
+    "versions far down": [["v", "y"], *([["3.1", "3.9", "3.10"][row // 250], row] for row in range(600))],
     "a line break in a cell": [HEADER, *changed(LONG, 450, 1, "two\nlines"), [1]],
     **{
         f"{cell!r} far down": [HEADER, *changed(LONG, 500, 2, cell)]
@@ -120,12 +121,59 @@ def test_a_stata_number_with_one_labelled_value_stays_a_number(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("code", "label", "value"),
+    [
+        (89, "89 or older", 89),
+        (17, "under age", 17),
+        (40, "middle", 40),
+        (61, "don't know", "don't know"),
+        (61, "mine", "mine"),
+        (99, "99. verweigert", "99. verweigert"),
+        (-1, "trifft nicht zu", "trifft nicht zu"),
+    ],
+)
+def test_a_labelled_stata_value_is_a_number_if_it_is_an_amount(tmp_path, code, label, value):
+    file = stata(pd.DataFrame({"age": [code, *range(18, 61)]}), value_labels={"age": {code: label}})
+    table = read_table(save(tmp_path, file), ReadOptions(missing=("Mine",)))
+    assert table.frame["age"].tolist()[:2] == [value, 18]
+    assert (label in table.notes[-1]) == (value == code)
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_a_repeated_stata_label_costs_no_variable_its_labels(tmp_path, version):
+    frame = pd.DataFrame({"x": [0.5] * 4, "answer": [0, 1, 2, np.nan], "region": [1, 2, 2, 1]})
+    labels = {"region": {1: "N", 2: "S"}, "answer": {0: "no", 1: "yes", 2: "no"}}
+    found = read_table(save(tmp_path, stata(frame, version=version, value_labels=labels))).frame
+    assert found.dtypes.tolist() == [float, "category", "category"]
+    assert found["answer"].dropna().tolist() == ["no", "yes", "no"] and "".join(found["region"]) == "NSSN"
+
+
+def test_arff_values_may_be_parted_by_blanks_and_rows_may_have_weights(tmp_path):
+    head = "@relation\tr\n@attribute\tx\treal\n@attribute\ty\t{a\t'b\t{2}'}\n@data\n"
+    rows = "1\ta\n2 \t'b\t{2}'\t{3}\n3,\ta, {0.5}\n{0\t4\t1\t'b\t{2}'},{2}\n{0 5}\n6,a,{0}\n"
+    table = read_table(save(tmp_path, head + rows))
+    assert table.frame["x"].tolist() == [1, 2, 3, 4, 5, 6]
+    found = prepare_examples(table, "y", test_fraction=0)
+    assert (found.targets.tolist(), found.weights.tolist()) == ([0, 1, 0, 1, 0], [1, 3, 0.5, 2, 1])
+    assert found.left_out == {6: "has the weight 0"}
+
+
+@pytest.mark.parametrize("form", ["USD {}", "CHF{}", "R$ {}", "Rs. {}", "₩{}"])
+def test_a_currency_may_stand_before_its_amounts(tmp_path, form):
+    amounts = [37.5 * row - 50 for row in range(60)]
+    rows = [[form.format(f"{x:,.2f}"), f"INV {1000 + row}", row % 2] for row, x in enumerate(amounts)]
+    found = prepare_examples(read_table(save(tmp_path, [["price", "invoice", "y"], *rows])), "y")
+    assert found.features.tolist() == [[x] for x in amounts]
+
+
+@pytest.mark.parametrize(
     ("content", "cause"),
     [
         (ARFF + "5,'Oslo',1,maybe\n", "not valid ARFF.*maybe.*549"),
+        (ARFF + "5,'Oslo',1,no,{-2}\n", "line 549 has the weight '-2'"),
         (stata(FRAME, version=118)[:900], "truncated"),
     ],
-    ids=["arff", "dta"],
+    ids=["arff", "weight", "dta"],
 )
 def test_damage_is_named(tmp_path, content, cause):
     with pytest.raises(DataError, match=cause):

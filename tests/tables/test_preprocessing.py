@@ -76,8 +76,8 @@ def test_encoding_by_hand_and_through_json():
 
 
 def test_stored_preprocessing_that_is_newer_or_damaged():
-    with pytest.raises(DataError, match=r"version 3.*Upgrade"):
-        Preprocessor.from_dict({"version": 3})
+    with pytest.raises(DataError, match=r"version 4.*Upgrade"):
+        Preprocessor.from_dict({"version": 4})
     with pytest.raises(DataError, match="damaged"):
         Preprocessor.from_dict({"version": 1, "columns": [{"kind": "numeric"}]})
 

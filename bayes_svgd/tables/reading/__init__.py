@@ -39,7 +39,7 @@ def parse_table(data: bytes, options: ReadOptions) -> Table:
     elif data.startswith(b"PK\x03\x04"):
         table = read_workbook(data, options)
     elif is_stata(data):
-        table = read_stata(data)
+        table = read_stata(data, options.missing)
     else:
         text, note = decode(data, options.encoding)
         if not text or text.isspace():

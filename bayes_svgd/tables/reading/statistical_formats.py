@@ -1,20 +1,32 @@
 """Weka's ARFF and Stata's dta, which declare their columns' types."""
 
 import io
+import math
 import re
+from collections.abc import Collection, Mapping
 
+import numpy as np
 import pandas as pd
 
 from bayes_svgd.tables import limits
-from bayes_svgd.tables.errors import DataError, first_line
+from bayes_svgd.tables.errors import DataError, first_line, listed, quoted
 from bayes_svgd.tables.reading.table import Table
 from bayes_svgd.tables.reading.typed_formats import library, typed_table
+from bayes_svgd.tables.spelling import MISSING, clean, parse_number
 
 _ARFF_START = re.compile(r"(?:\s|%.*\n)*@relation\s", re.IGNORECASE)
 _ATTRIBUTE_TYPE = re.compile(
     r"""^[ \t]*@attribute[ \t]+('[^'\n]*'|"[^"\n]*"|[^\s{]+)[ \t]*(.*)$""", re.IGNORECASE | re.MULTILINE
 )
-_QUOTED_OR_COMMENT = re.compile(r"""('(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*")|[ \t]%.*""")
+_QUOTED = r"""('(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*")"""
+_QUOTED_OR_COMMENT = re.compile(rf"{_QUOTED}|[ \t]%.*")
+_QUOTED_OR_GAP = re.compile(rf"{_QUOTED}|[ \t]*,[ \t]*|[ \t]+")
+_SPARSE_PAIR = re.compile(rf"(\d+)[ \t,]+({_QUOTED}|[^\s,]+)[ \t,]*")
+_DATA_START = re.compile(r"^[ \t]*@data\b.*", re.IGNORECASE | re.MULTILINE)
+_WEIGHT = re.compile(r"(?<=[ \t,}])\{([^{}'\"]*)\}$")
+_NO_ANSWER = re.compile(
+    r"(?i)refus|declin|\b(don.?t|not) know|unknown|missing|applicable|no (answer|response)|skip|\b(dk|iap)\b"
+)
 
 
 def is_arff(text: str) -> bool:
@@ -27,12 +39,15 @@ def is_stata(data: bytes) -> bool:
 
 
 def read_arff(text: str) -> Table:
-    """Nominal attributes become declared categories. Rows may be sparse."""
+    """Nominal attributes become declared categories. Rows may be sparse, and may end in a weight."""
     if " %" in text or "\t%" in text:  # the library knows only comments that fill a line
         text = _QUOTED_OR_COMMENT.sub(r"\1", text)
+    start = found.end() if (found := _DATA_START.search(text)) else len(text)
+    head = _ATTRIBUTE_TYPE.sub(_readable_attribute, _spaced_relation(text[:start]))
+    body, weights = _readable_rows(text[start:], text.count("\n", 0, start) + 1)
     with library("sklearn.externals._arff", "ARFF") as arff:  # liac-arff, which scikit-learn carries
         try:
-            contents = arff.loads(_ATTRIBUTE_TYPE.sub(_readable_attribute, _spaced_relation(text)))
+            contents = arff.loads(head + body)
         except arff.ArffException as error:
             raise DataError(f"it is not valid ARFF ({first_line(error)}). Mend that line.") from error
     attributes = contents["attributes"]
@@ -41,7 +56,38 @@ def read_arff(text: str) -> Table:
     kinds = {
         name: "category" if isinstance(kind, list) else float for name, kind in attributes if kind != "STRING"
     }
-    return typed_table(frame.astype(kinds), "It is an ARFF file.")
+    table = typed_table(frame.astype(kinds), "It is an ARFF file.")
+    if any(weight != 1 for weight in weights):
+        table.weights = pd.Series(weights, table.frame.index)
+    return table
+
+
+def _readable_rows(body: str, first_line_number: int) -> tuple[str, list[float]]:
+    """With commas alone between the values, as the library needs; and the weight of each row."""
+    lines, weights = [line.strip() for line in body.split("\n")], []
+    for place, line in enumerate(lines):
+        if not line or line.startswith("%"):
+            continue
+        weight = 1.0
+        if line.endswith("}") and (found := _WEIGHT.search(line)):
+            weight = parse_number(found[1].strip()).with_point
+            line = line[: found.start()].rstrip().removesuffix(",").rstrip()
+            if not weight >= 0:
+                raise DataError(
+                    f"line {first_line_number + place} has the weight {quoted(found[1])}, where a number of "
+                    "at least 0 is needed. Mend that line."
+                )
+        if line.startswith("{") and line.endswith("}"):
+            line = "{" + _SPARSE_PAIR.sub(r"\1 \2,", line[1:-1].strip()).removesuffix(",") + "}"
+        elif " " in line or "\t" in line:
+            line = _with_commas(line)
+        lines[place] = line
+        weights.append(weight)
+    return "\n".join(lines), weights
+
+
+def _with_commas(values: str) -> str:
+    return _QUOTED_OR_GAP.sub(lambda found: found[1] or ",", values.strip())
 
 
 def _spaced_relation(text: str) -> str:
@@ -56,20 +102,48 @@ def _readable_attribute(found: re.Match[str]) -> str:
     elif re.match(r"(?i)date|string", kind):
         kind = "string"
     elif "}" in kind:
-        kind = kind[: kind.rindex("}") + 1]
+        kind = "{" + _with_commas(kind[: kind.rindex("}")].removeprefix("{")) + "}"
     return f"@attribute {found[1]} {kind}"
 
 
-def read_stata(data: bytes) -> Table:
-    """A variable whose every value has a label becomes declared categories."""
-    with library("pandas", "Stata"):
-        codes = pd.read_stata(io.BytesIO(data), convert_categoricals=False)
-        limits.check_shape(*codes.shape)
-        try:
-            frame = pd.read_stata(io.BytesIO(data))
-        except ValueError:  # two values share a label
-            return typed_table(codes, "It is a Stata file, read without its value labels, as some repeat.")
-    for name in frame.select_dtypes("category"):
-        if not all(isinstance(label, str) for label in frame[name].cat.categories):
-            frame[name] = frame[name].astype(object)  # numbers, with a label on a few such as "refused"
-    return typed_table(frame, "It is a Stata file.")
+def read_stata(data: bytes, missing: Collection[str] = ()) -> Table:
+    """A variable whose every value has a label becomes declared categories. See `_amounts` for the others."""
+    with library("pandas", "Stata"), pd.read_stata(io.BytesIO(data), iterator=True) as reader:
+        frame = reader.read(convert_categoricals=False)  # its own conversion fails if any label repeats
+        label_sets, set_names = reader.value_labels(), reader._lbllist
+    limits.check_shape(*frame.shape)
+    notes = []
+    for name, set_name in zip(list(frame), set_names, strict=True):
+        if set_name not in label_sets or frame[name].dtype.kind not in "iuf":
+            continue
+        codes, known = np.unique(frame[name].dropna()).tolist(), label_sets[set_name]
+        labels = {code: known[code] for code in codes if known.get(code)}
+        if len(labels) == len(codes):
+            frame[name] = frame[name].map(labels).astype("category")
+            continue
+        if amounts := _amounts(labels, [code for code in codes if code not in labels], missing):
+            shown = listed([f"{code:g} = {labels.pop(code)}" for code in amounts])
+            notes.append(f"In {quoted(name)}, labelled values count as numbers: {shown}.")
+        if labels:
+            frame[name] = frame[name].astype(object).replace(labels)
+    return typed_table(frame, " ".join(["It is a Stata file.", *notes]))
+
+
+def _amounts(labels: Mapping[float, str], bare: list[float], missing: Collection[str]) -> list[float]:
+    """The labelled codes that are amounts like the sorted `bare` ones, as 89 = "89 or older" is.
+
+    Such a label names its code, or the code adjoins the bare ones. 99 = "refused" is none, and stays a word.
+    """
+    if len(labels) > len(bare):  # categories, a few of which lack their label
+        return []
+    gap, marks = max(np.diff(bare), default=1), MISSING | {clean(mark).casefold() for mark in missing}
+    least = max(bare[0] - gap, 0 if bare[0] >= 0 else -math.inf)
+
+    def is_amount(code: float, label: str) -> bool:
+        if clean(label).casefold() in marks or _NO_ANSWER.search(label):
+            return False
+        # Stata's numlabel writes "99. " before every label.
+        numbers = re.findall(r"-?\d+", re.sub(r"^-?\d+\. |,", "", label))
+        return code in set(map(int, numbers)) or least <= code <= bare[-1] + gap
+
+    return [code for code, label in labels.items() if is_amount(code, label)]

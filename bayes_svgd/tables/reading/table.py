@@ -20,6 +20,7 @@ class ReadOptions:
     header: bool | None = None
     sheet: str | None = None
     expected: tuple[str, ...] = ()  # column names, which help to find the header and the sheet
+    missing: tuple[str, ...] = ()  # the user's marks for a missing value, which may be Stata's labels
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Table:
     sparse: bool = False  # LIBSVM: a feature that is not mentioned is zero
     margin: int = 0  # blank columns to the left of `frame`
     originals: Originals | None = None
+    weights: pd.Series | None = None  # ARFF: how many rows each stands for
 
     def as_written(self, names: Iterable[str], decimal: str | None) -> pd.DataFrame:
         """`frame`, with text in the named columns and in any that `decimal` could read as other numbers."""
