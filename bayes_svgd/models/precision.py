@@ -23,15 +23,16 @@ class Precision(nn.Module):
         ) ** -2
         self.register_parameter("log_value", None)
 
-    def allocate(self, num_particles: int, like: Tensor) -> None:
+    def allocate(self, num_particles: int, like: Tensor, count: int = 1) -> None:
+        """A particle gets `count` independent precisions."""
         if self.learnt:
             # Scattered, because a whitened sampler needs spread in every coordinate.
             self.log_value = nn.Parameter(
-                math.log(self.start) + 0.1 * like.new_empty(num_particles, 1).normal_()
+                math.log(self.start) + 0.1 * like.new_empty(num_particles, count).normal_()
             )
 
     def log(self, particles: Selection, like: Tensor) -> Tensor:
-        """log tau, `[m]`, where m = len(like)."""
+        """log tau, `[m]` or for several `[m, count]`, where m = len(like)."""
         if not self.learnt:
             return like.new_full((len(like),), math.log(self.start))
         if self.log_value is None:

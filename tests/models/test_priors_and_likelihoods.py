@@ -33,6 +33,34 @@ def inputs():
     return torch.randn(10, 3, dtype=torch.float64)
 
 
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.ReLU])  # the second would run natively
+@pytest.mark.parametrize("options", [{"outputs": 2}, {"sd": [0.1, 3.0]}], ids=["learnt", "fixed"])
+def test_each_output_may_have_its_own_noise(inputs, activation, options):
+    module = nn.Sequential(nn.Linear(3, 4), activation(), nn.Linear(4, 2)).double()
+    model = bs.ParticleModule(module, 6, likelihood=bs.GaussianLikelihood(**options), num_data=40)
+    targets, joint = inputs[:, :2], -model.prior_potential()
+    if (log_precision := model.likelihood.precision.log_value) is None:
+        sds = inputs.new_tensor(options["sd"]).expand(6, 2)
+    else:
+        sds = (-log_precision / 2).exp()
+        joint = joint + (Gamma(*inputs.new_tensor([1, 0.1])).log_prob(sds**-2) + log_precision).sum(1)
+        assert model.with_prior_draws(9).likelihood.precision.log_value.unique().numel() == 18
+    noise = Normal(model(inputs), sds[:, None])
+    joint, index = joint + 4 * noise.log_prob(targets).sum((1, 2)), torch.tensor([5, 1, 2])
+    assert_equal_up_to_a_constant(model.potential(inputs, targets, index), -joint[index])
+    torch.testing.assert_close(noise.cdf(model.predict(inputs).upper).mean(0), torch.full_like(targets, 0.95))
+    torch.testing.assert_close(model.predict_cdf(inputs, targets), noise.cdf(targets).mean(0))
+
+
+def test_noises_must_match_the_outputs(inputs):
+    for likelihood in (bs.GaussianLikelihood(outputs=10), bs.GaussianLikelihood([1.0] * 10)):
+        with pytest.raises(ValueError, match=r"each of 10 outputs.*given="):
+            network(likelihood=likelihood).potential(inputs, inputs[:, 0])
+    for options in ({"sd": []}, {"sd": [1, 0]}, {"sd": [1, 2], "outputs": 3}, {"outputs": 0}):
+        with pytest.raises(ValueError, match="must"):
+            bs.GaussianLikelihood(**options)
+
+
 def test_the_regression_network_of_liu_and_wang_has_its_joint_density(inputs):
     model, targets = network(likelihood=bs.GaussianLikelihood(), prior=bs.GaussianPrior()), inputs.sum(1)
     weight_sd, weight_hyperprior = precision_terms(model.prior, 1, 0.1)

@@ -4,13 +4,14 @@ import copy
 import math
 import warnings
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from bayes_svgd._core.arguments import check_count, check_positive
 from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd._core.vectorise import is_recording
 from bayes_svgd.models.checks import check_labels, check_shape, holds
@@ -137,36 +138,56 @@ class Likelihood(nn.Module):
 class GaussianLikelihood(Likelihood):
     """y ~ N(output, 1 / gamma), with a learnt precision gamma ~ Gamma(shape, rate) unless `sd` fixes it.
 
-    The defaults (Liu & Wang, 2016) suit standardised targets. Several outputs share one gamma.
+    The defaults (Liu & Wang, 2016) suit standardised targets. Several outputs share one gamma, unless
+    `outputs=k` gives each of the k along the last dimension its own, or `sd` lists a number for each.
 
     A model's `given={"sd": errors}` is each row's known noise. It takes the place of a fixed `sd`, and learnt
     noise comes on top of it: the variance is then errors^2 + 1 / gamma.
     """
 
+    # What a likelihood pickled by release 0.2.0 lacks.
+    _num_noises = 1
+    _listed_sds: tuple[float, ...] = ()
+
     def __init__(
-        self, sd: float | None = None, *, shape: float = 1.0, rate: float = 0.1, initial_sd: float = 1.0
+        self,
+        sd: float | Sequence[float] | None = None,
+        *,
+        outputs: int | None = None,
+        shape: float = 1.0,
+        rate: float = 0.1,
+        initial_sd: float = 1.0,
     ) -> None:
         super().__init__()
         if isinstance(sd, Tensor):
             raise ValueError(
-                "sd must be one number. For each row's known noise, build GaussianLikelihood(1.0) and call "
-                "model.potential(x, y, given={'sd': errors}), so that the errors follow their minibatch."
+                "sd must be one number, or a list with one for each output. For each row's known noise, "
+                "build GaussianLikelihood(1.0) and call model.potential(x, y, given={'sd': errors}), so that "
+                "the errors follow their minibatch."
             )
+        count = 1 if outputs is None else check_count("outputs", outputs)
+        self._num_noises = count if sd is None else 1
+        if isinstance(sd, Sequence):
+            if not sd or outputs not in (None, len(sd)):
+                raise ValueError(f"sd must list one number for each output, got {len(sd)} numbers.")
+            self._listed_sds = tuple(check_positive("sd", each) for each in sd)
+            self._num_noises, sd = len(sd), sd[0]
         self.precision = Precision(sd, shape, rate, initial_sd)
 
     def allocate(self, num_particles: int, like: Tensor) -> None:
-        self.precision.allocate(num_particles, like)
+        self.precision.allocate(num_particles, like, self._num_noises)
 
     def hyperprior(self, particles: Selection = None) -> Tensor | float:
         if self.precision.log_value is None:
             return 0.0
-        return self.precision.potential(self.precision.log(particles, self.precision.log_value))
+        terms = self.precision.potential(self.precision.log(particles, self.precision.log_value))
+        return terms if self._num_noises == 1 else terms.sum(1)
 
     def log_prob(
         self, outputs: Tensor, targets: Tensor, particles: Selection = None, *, sd: Tensor | None = None
     ) -> Tensor:
         residuals = outputs - align(targets, outputs.shape[1:])
-        if sd is not None:
+        if sd is not None or self._num_noises > 1:
             sds = self._sds(outputs, particles, sd)
             return sum_per_row(-((residuals / sds).square() + math.log(2 * math.pi)) / 2 - sds.log())
         log_precision = self.precision.log(particles, outputs)[:, None]
@@ -187,8 +208,26 @@ class GaussianLikelihood(Likelihood):
     def sample(self, outputs: Tensor, particles: Selection = None, *, sd: Tensor | None = None) -> Tensor:
         return outputs + self._sds(outputs, particles, sd) * torch.randn_like(outputs)
 
+    def _is_plain(self, kind: type) -> bool:
+        return self._num_noises == 1 and super()._is_plain(kind)
+
+    def _own_sds(self, outputs: Tensor, particles: Selection) -> Tensor:
+        """`[m, 1, ..., 1]`, or with a noise for each output `[m, 1, ..., outputs]`."""
+        count = self._num_noises
+        if count > 1 and (outputs.dim() < 3 or outputs.shape[-1] != count):
+            raise ValueError(
+                f"The likelihood has a noise for each of {count} outputs, so the model's output must end in "
+                f"a dimension of {count}; got {list(outputs.shape[1:])}. For each row's known noise, use "
+                "given={'sd': errors}."
+            )
+        if self._listed_sds:
+            sds = outputs.new_tensor(self._listed_sds).expand(len(outputs), -1)
+        else:
+            sds = (-self.precision.log(particles, outputs) / 2).exp()
+        return sds.view(len(sds), *[1] * (outputs.dim() - 2), count)
+
     def _sds(self, outputs: Tensor, particles: Selection, known: Tensor | None = None) -> Tensor:
-        own = (-self.precision.log(particles, outputs) / 2).exp().view(-1, *[1] * (outputs.dim() - 1))
+        own = self._own_sds(outputs, particles)
         if known is None:
             return own
         if known.dim() == 1:  # one for all of a row's outputs
