@@ -53,6 +53,8 @@ def now():
 @pytest.mark.parametrize("release", FOLDERS)
 def test_signatures_members_and_flags_have_only_grown(release, now):
     surface = json.loads((FOLDERS[release] / "surface.json").read_text())
+    if surface["signatures"].pop("NoisySVGD.transport", None) is not None:  # it only ever raised
+        surface["members"]["NoisySVGD"].remove("transport")
     for part in ("members", "flags"):
         for name, released in surface[part].items():
             assert set(released) <= set(now[part][name]), name

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset
 
+from bayes_svgd._core.torch_private import tree_map_only
 from bayes_svgd.models.calls import describe, row_counts
 
 Batch = tuple[Any, Tensor]

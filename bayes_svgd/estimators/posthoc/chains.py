@@ -55,25 +55,25 @@ class Chains:
         curvature = self._coordinates.curvature(self._latest, self._calibration, self._unit / 2)
         self._widths = (1 + self._scale**2 * curvature).rsqrt()
         step = min(LONGEST_STEP, STABLE_STEP / math.sqrt(self._stiffness()))
-        stride = min(math.ceil(spacing / step), MOST_STEPS_A_DRAW)
+        steps_a_draw = min(math.ceil(spacing / step), MOST_STEPS_A_DRAW)
         z = self._z.clone().requires_grad_()
         opt = NoisySVGD(
             [z],
             step**2,
             math.inf,
             momentum=math.exp(-FRICTION * step),
-            warm_up=_WARM_UP * stride,
+            warm_up=_WARM_UP * steps_a_draw,
             precondition=False,
             seed=self._seed,
         )
         draws = z.new_empty(length, *z.shape)
 
         def keep(state: TrainState) -> None:
-            if (number := state.step // stride - _WARM_UP - 1) >= 0:
+            if (number := state.step // steps_a_draw - _WARM_UP - 1) >= 0:
                 draws[number] = self._weights(z.detach())
 
-        steps = (_WARM_UP + length) * stride
-        train(self._potential, opt, steps=steps, callback=keep, callback_every=stride, progress=False)
+        steps = (_WARM_UP + length) * steps_a_draw
+        train(self._potential, opt, steps=steps, callback=keep, callback_every=steps_a_draw, progress=False)
         self._z, self._latest = z.detach(), draws[-1].clone()
         return draws.flatten(0, 1)
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
 from bayes_svgd._core.arguments import check_count, check_positive, seed_or_draw
 from bayes_svgd._core.devices import without_autocast
+from bayes_svgd._core.torch_private import tree_leaves
 from bayes_svgd.diagnostics.mixing import LEAST_LENGTH, mixing
 from bayes_svgd.estimators.posthoc.batches import Batch, count_rows, read_batches, take_rows
 from bayes_svgd.estimators.posthoc.calibration import Calibration, Scored

@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
+from bayes_svgd._core.torch_private import tree_map_only, uncompiled
 from bayes_svgd.estimators.posthoc.batches import BATCH_ROWS, count_rows, take_rows
 from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.models.calls import Forward, Output, describe, ways_to_pass
@@ -227,5 +227,5 @@ def _chosen_names(net: nn.Module, parameters: Choice) -> list[str]:
 def _unwrapped(net: nn.Module) -> nn.Module:
     if isinstance(net, nn.DataParallel | nn.parallel.DistributedDataParallel):
         return _unwrapped(net.module)
-    inner = net._modules.get("_orig_mod")  # torch.compile wraps it
-    return net if inner is None else _unwrapped(inner)
+    inner = uncompiled(net)
+    return net if inner is net else _unwrapped(inner)

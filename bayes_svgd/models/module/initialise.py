@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from bayes_svgd._core.torch_private import write_count
 from bayes_svgd.models.module.fine_tuning import has_adapters, silent_factors
 from bayes_svgd.models.module.layout import Layout, copy_module, fetch
 
@@ -63,7 +64,7 @@ def started_afresh(
 
 def _was_trained(parameter: Tensor) -> bool:
     """torch counts writes in place, and an optimizer makes one a step. Loaded weights look like new ones."""
-    return not parameter.is_inference() and parameter._version > _MOST_WRITES_BY_INITIALISERS
+    return write_count(parameter) > _MOST_WRITES_BY_INITIALISERS
 
 
 def _redrawn(

@@ -5,7 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -151,13 +151,6 @@ class NoisySVGD(KernelSampler):
         if self._momentum:
             return self._shared.get("motion", {}).get("steps", 0) >= self._warm_up
         return not self._precondition or self._shared.get("scales", {}).get("warm_up") == 0
-
-    def transport(self) -> NoReturn:
-        # Only for programs written when it was inherited. It has always raised.
-        raise ValueError(
-            "NoisySVGD has no transport: its steps are random, so a run is no map from starts to draws. Its "
-            "later steps give further draws. Or build an SVGD, GBSVGD or VPSVGD with record=True."
-        )
 
     def multi_step(self, most: int) -> MultiStep | None:
         tensors = self._tensors()
