@@ -170,7 +170,7 @@ def to_yaml(config: Any) -> str:
     return yaml.safe_dump(as_dict(config), sort_keys=False, allow_unicode=True)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, tuple | list):
         return [_plain(item) for item in value]
     if isinstance(value, dict):
@@ -187,7 +187,7 @@ def _alternatives(hint: Any) -> tuple[Any, ...]:
     return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
 
 
-def _convert(value: Any, hint: Any) -> Any:
+def _convert(value: object, hint: Any) -> Any:
     for kind in _alternatives(hint):
         with suppress(ValueError):
             return _convert_to(value, kind)
@@ -243,7 +243,7 @@ def _describe(hint: Any) -> str:
     return " or ".join(map(_describe, arguments)) if arguments else _TYPE_NAMES[hint]
 
 
-def _check_range(key: str, value: Any, limits: Mapping[str, Any]) -> None:
+def _check_range(key: str, value: object, limits: Mapping[str, Any]) -> None:
     if isinstance(value, tuple | list | dict):
         for item in value.values() if isinstance(value, dict) else value:
             _check_range(key, item, limits)

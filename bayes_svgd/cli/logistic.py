@@ -16,7 +16,10 @@ from bayes_svgd.datasets.covertype import load_covertype
 from bayes_svgd.diagnostics import plots
 from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
 from bayes_svgd.inference import Posterior
+from bayes_svgd.models.linear.regression import LinearModel
+from bayes_svgd.optim import WhitenedSVGD
 from bayes_svgd.training import Callback, TrainState, run_loop
+from bayes_svgd.training.checkpoint import Stateful
 from bayes_svgd.training.ranks import Ranks
 from bayes_svgd.training.replica import Recipe, Replica, new_model
 from bayes_svgd.training.run_folder import RunFolder
@@ -29,7 +32,7 @@ Data = tuple[Tensor, Tensor]
 class LearningCurve:
     """Test scores along the run. It is checkpointed, so a resumed run draws the whole curve."""
 
-    def __init__(self, model: Any, test: Data) -> None:
+    def __init__(self, model: LinearModel, test: Data) -> None:
         self.model, self.test = model, test
         self.points: dict[str, list[float]] = {"step": [], "test_accuracy": [], "test_log_likelihood": []}
 
@@ -81,7 +84,7 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
             "gradient_evaluations": sum(counts if replica.shares_particles else counts[:1]),
             "steps": state.step,
         }
-        if config.sampler == "whitened":
+        if isinstance(replica.optimizer, WhitenedSVGD):
             figures["converged"] = bool(replica.optimizer.converged)
 
     def report() -> None:
@@ -127,7 +130,7 @@ def _train(
         if ranks.is_first:
             curve.add(state.step, particles)
 
-    parts = {
+    parts: dict[str, Stateful] = {
         "model": replica.model,
         "optimizer": replica.optimizer,
         "scheduler": replica.scheduler,

@@ -4,11 +4,11 @@ Its weights never mix: swapping two hidden units gives another mode, and no chai
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.tables.errors import either
 
 LARGEST_GAP = 0.2
@@ -16,9 +16,10 @@ LARGEST_GAP = 0.2
 _JUDGED_ROWS = 2000
 
 
-def disagreement(model: Any, inputs: Tensor, targets: Tensor, weights: Tensor | None) -> str | None:
+def disagreement(model: ParticleModel, inputs: Tensor, targets: Tensor, weights: Tensor | None) -> str | None:
     """How two halves of the collected networks differ in the log probability of the targets, if they do."""
     rows, collected = slice(None, None, math.ceil(len(inputs) / _JUDGED_ROWS)), model.collected
+    assert collected is not None
     shares = inputs.new_ones(len(inputs[rows])) if weights is None else weights[rows]
     numbers = torch.arange(collected.num_particles).view(-1, model.num_particles)
     steps = either("--steps", "max_iter")

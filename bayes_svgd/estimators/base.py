@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import ArrayLike
-from sklearn.utils import check_random_state, check_scalar
+from sklearn.utils import Tags, check_random_state, check_scalar
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from bayes_svgd.estimators.coordinates import LinearCoordinates, Standardizer
 from bayes_svgd.estimators.encoding import EncodingEstimator
@@ -24,10 +25,11 @@ from bayes_svgd.estimators.plan import PAPERS, SAMPLERS, linear_plan, network_pl
 from bayes_svgd.estimators.randomness import DrawingFrom
 from bayes_svgd.estimators.shifts import OffsetNetwork, with_shifts
 from bayes_svgd.inference.convergence.joint_warning import ConvergenceWarning
-from bayes_svgd.models import GaussianPrior, ParticleModule
+from bayes_svgd.models import GaussianPrior, Likelihood, ParticleModule
 from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.models.likelihoods.families import Normal
 from bayes_svgd.models.linear.collapsed_posterior import CollapsedPosterior, is_worth_collapsing
+from bayes_svgd.models.linear.regression import LinearModel
 from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.linear.table_posterior import TablePosterior
 from bayes_svgd.models.mlp.potential import KINDS
@@ -45,7 +47,7 @@ class SVGDEstimator(EncodingEstimator):
     """Base of `SVGDClassifier` and `SVGDRegressor`, which document the parameters."""
 
     # For estimators that were stored before these existed.
-    _importances: Any = None
+    _importances: list[float] | None = None
     _prior_sd: float | None = None  # of a network's weights; None where it is learnt
 
     def __init__(
@@ -69,7 +71,14 @@ class SVGDEstimator(EncodingEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, checkpoint: Checkpoint | None = None) -> Any:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        checkpoint: Checkpoint | None = None,
+    ) -> Self:
         """Sample the posterior. A row of `sample_weight` 3 counts as three copies of it.
 
         `checkpoint` is how the command line makes a fit resumable.
@@ -77,13 +86,18 @@ class SVGDEstimator(EncodingEstimator):
         return self._fit(X, y, sample_weight, checkpoint)
 
     def _fit(
-        self, X: Any, y: Any, weights: Any, checkpoint: Checkpoint | None, exposure: ArrayLike | None = None
-    ) -> Any:
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        checkpoint: Checkpoint | None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
         self.__dict__.pop("model_", None)  # a failed fit must not leave old particles beside new scales
         self._check_parameters()
         self._widths = self._hidden_widths()
         self._prior_sd = network_prior_sd(self._widths) if self.sampler in ("auto", "noisy") else None
-        rows = self._fit_input(as_pandas(X), y, weights)
+        rows = self._fit_input(as_pandas(X), y, sample_weight)
         if exposure is not None:
             rows = rows._replace(exposure=checked_exposure(exposure, len(rows.targets)))
         rows, coded = self._weighed(rows), []
@@ -105,7 +119,7 @@ class SVGDEstimator(EncodingEstimator):
         self._review(inputs[some], rows.weights[some])
         return self
 
-    def log_likelihood(self, X: Any, y: Any) -> np.ndarray:
+    def log_likelihood(self, X: Any, y: ArrayLike) -> np.ndarray:
         """Log predictive probability (or density, in the units of y) of each row's target, `[rows]`."""
         model, inputs = self._predictor(X)
         return model.log_likelihood(inputs, self._targets(y), per_row=True).numpy()
@@ -143,7 +157,7 @@ class SVGDEstimator(EncodingEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
@@ -176,16 +190,16 @@ class SVGDEstimator(EncodingEstimator):
         """Learn the scale of those numbers, and apply it."""
         raise NotImplementedError
 
-    def _targets(self, y: Any) -> Tensor:
+    def _targets(self, y: ArrayLike) -> Tensor:
         raise NotImplementedError
 
     def _num_outputs(self) -> int:
         raise NotImplementedError
 
-    def _linear_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
+    def _linear_model(self, in_features: int, num_particles: int, num_data: int) -> LinearModel:
         raise NotImplementedError
 
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> Likelihood:
         raise NotImplementedError
 
     def _adapt_prior(self, design: Design) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
@@ -15,6 +16,7 @@ from torch import Tensor
 from bayes_svgd import models
 from bayes_svgd.estimators.base import SVGDEstimator
 from bayes_svgd.estimators.inputs import Rows
+from bayes_svgd.models.linear.regression import LinearModel
 from bayes_svgd.models.linear.table_losses import Design
 from bayes_svgd.models.prediction import spread
 
@@ -140,7 +142,7 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
     def _fit_targets(self, rows: Rows) -> Tensor:
         return torch.tensor(rows.targets)
 
-    def _targets(self, y: Any) -> Tensor:
+    def _targets(self, y: ArrayLike) -> Tensor:
         labels = column_or_1d(y)
         codes = pd.Index(self.classes_).get_indexer(labels)
         if (codes < 0).any():
@@ -158,10 +160,10 @@ class SVGDClassifier(ClassifierMixin, SVGDEstimator):
     def _num_outputs(self) -> int:
         return len(self.classes_) if len(self.classes_) > 2 else 1
 
-    def _linear_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
+    def _linear_model(self, in_features: int, num_particles: int, num_data: int) -> LinearModel:
         if self._num_outputs() == 1:
             return models.BayesianLogisticRegression(in_features, num_particles, num_data)
         return models.BayesianSoftmaxRegression(in_features, self._num_outputs(), num_particles, num_data)
 
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> models.Likelihood:
         return models.BernoulliLikelihood() if self._num_outputs() == 1 else models.CategoricalLikelihood()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -30,14 +31,14 @@ class EncodingEstimator(BaseEstimator):
     def _encoder(self) -> Preprocessor:
         return self._preprocessor or self._encoded_by or Preprocessor([], [])
 
-    def _fit_input(self, X: Any, y: Any, sample_weight: Any) -> Rows:
+    def _fit_input(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None) -> Rows:
         self._preprocessor, self._encodes_arrays = None, not isinstance(X, pd.DataFrame)
         frame = X
         if not has_text(X):
-            features, y = validate_data(self, X, y, ensure_min_samples=2, **_ARRAY_CHECKS)
+            features, targets = validate_data(self, X, y, ensure_min_samples=2, **_ARRAY_CHECKS)
             features = _dense(features)
             if not np.isnan(features).any():
-                return Rows(features, y, checked_weights(sample_weight, len(y)))
+                return Rows(features, targets, checked_weights(sample_weight, len(targets)))
             frame = _as_frame(features) if self._encodes_arrays else X
         weights = checked_weights(sample_weight, len(frame))
         # As without text columns, a column of numbers is a feature even if it looks like an identifier.
@@ -48,14 +49,14 @@ class EncodingEstimator(BaseEstimator):
             rows=np.flatnonzero(weights),
             weights=None if sample_weight is None else weights[weights > 0],
         )
-        features, y = validate_data(self, fitted.encode(frame).features, y, ensure_min_samples=2)
+        features, targets = validate_data(self, fitted.encode(frame).features, y, ensure_min_samples=2)
         validate_data(self, frame.to_numpy() if self._encodes_arrays else X, skip_check_array=True)
         if left_out := [f"{c.name!r} is {c.description}." for c in fitted.columns if isinstance(c, LeftOut)]:
             warnings.warn(f"Left out {counted(len(left_out), 'column')}. {' '.join(left_out)}", stacklevel=4)
         for column in fitted.used:
             if isinstance(column, Categorical) and column.has_merged:
                 warnings.warn(f"{column.name!r} has {column.description}.", stacklevel=4)
-        return Rows(features, y, weights)
+        return Rows(features, targets, weights)
 
     def _features(self, X: Any) -> np.ndarray:
         """New rows, encoded as the training rows were, in the user's units."""

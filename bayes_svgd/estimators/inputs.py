@@ -85,7 +85,7 @@ def checked_exposure(exposure: ArrayLike, num_rows: int) -> np.ndarray:
     return values.ravel()
 
 
-def checked_weights(sample_weight: Any, num_rows: int) -> np.ndarray:
+def checked_weights(sample_weight: ArrayLike | None, num_rows: int) -> np.ndarray:
     if sample_weight is None:
         return np.ones(num_rows)
     if np.isscalar(sample_weight):

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import assert_all_finite, check_is_fitted, column_or_1d
 from torch import Tensor
 
@@ -177,7 +178,7 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     def intercept_(self) -> float:
         return float(self._coefficient_draws()[1].mean())
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family in ("lognormal", *COUNTS)
         return tags
@@ -276,7 +277,7 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
         self._target_mean, self._target_sd = centre_and_scale(self.family, rows)
         return self._targets(rows.targets)
 
-    def _targets(self, y: Any) -> Tensor:
+    def _targets(self, y: ArrayLike) -> Tensor:
         values = torch.tensor(_as_numbers(y))
         if self._family in COUNTS:
             return values
@@ -308,12 +309,14 @@ class SVGDRegressor(RegressorMixin, SVGDEstimator):
     def _num_outputs(self) -> int:
         return 2 if self._noise_per_row else 1
 
-    def _linear_model(self, in_features: int, num_particles: int, num_data: int) -> Any:
+    def _linear_model(
+        self, in_features: int, num_particles: int, num_data: int
+    ) -> models.BayesianLinearRegression:
         return models.BayesianLinearRegression(
             in_features, num_particles, num_data, likelihood=self._likelihood()
         )
 
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> models.Likelihood:
         if self._family in COUNTS:
             return (families.Poisson if self._family == "poisson" else families.NegativeBinomial)(
                 self._target_mean
@@ -329,7 +332,7 @@ def _mean_count(design: Design) -> float:
     return max(float(design.targets @ design.weights), 0.5) / float(design.weights.sum())
 
 
-def _as_numbers(y: Any) -> np.ndarray:
+def _as_numbers(y: ArrayLike) -> np.ndarray:
     try:
         values = column_or_1d(y, dtype=np.float64)
     except ValueError as error:

@@ -33,7 +33,7 @@ _VALUES = {
 }
 _SINCE_VERSION_2 = {"encodes_arrays": False, "importances": None, "family": "normal", "support": None}
 _SINCE_VERSION_3 = {"noise_per_row": False, "prior_sd": None}
-_KINDS: dict[str, tuple[Any, dict[str, str]]] = {
+_KINDS: dict[str, tuple[type[SVGDClassifier | SVGDRegressor], dict[str, str]]] = {
     "classifier": (SVGDClassifier, _VALUES),
     "regressor": (
         SVGDRegressor,
@@ -65,7 +65,7 @@ def to_state(estimator: SVGDClassifier | SVGDRegressor) -> dict[str, Any]:
     }
 
 
-def from_state(state: Any) -> Any:
+def from_state(state: Mapping[str, Any]) -> SVGDClassifier | SVGDRegressor:
     check_format(state, FORMAT, VERSION, "The stored estimator")
     try:
         kind, attributes = _KINDS[state["kind"]]
@@ -89,7 +89,7 @@ def from_state(state: Any) -> Any:
     return estimator
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, Mapping):

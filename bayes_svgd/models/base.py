@@ -255,7 +255,7 @@ class ParticleModel(CollectingModule):
             )
         return self.num_data / rows
 
-    def _for_likelihood(self, outputs: Any) -> Tensor:
+    def _for_likelihood(self, outputs: object) -> Tensor:
         return at_least_float32(one_tensor(outputs))
 
     def _output_blocks(
@@ -310,7 +310,7 @@ def row_keywords(weights: Tensor | None, given: Given) -> dict[str, Any]:
     return {name: value for name, value in (("weights", weights), ("given", given)) if value is not None}
 
 
-def one_tensor(outputs: Any) -> Tensor:
+def one_tensor(outputs: object) -> Tensor:
     """The particles' outputs, checked to be what a likelihood takes."""
     if not isinstance(outputs, Tensor):
         raise TypeError(

@@ -59,7 +59,7 @@ def row_counts(inputs: Any) -> list[int]:
     return [leaf.shape[0] for leaf in tree_leaves(inputs) if isinstance(leaf, Tensor) and leaf.dim()]
 
 
-def describe(result: Any) -> str:
+def describe(result: object) -> str:
     """What there is to pick from."""
     if isinstance(result, Mapping):
         return f"a {type(result).__name__} with {list(result)}"

@@ -9,8 +9,11 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim.lr_scheduler import LambdaLR
 
+from bayes_svgd.gradients.autograd import Target
 from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32, Matern52
 from bayes_svgd.models import BayesianLogisticRegression, BayesianSoftmaxRegression
+from bayes_svgd.models.linear.regression import LinearModel
+from bayes_svgd.optim.base import Sampler
 from bayes_svgd.training.phases import PhasedBatches
 from bayes_svgd.training.ranks import Ranks
 from bayes_svgd.training.samplers import new_sampler, rows_needed
@@ -40,7 +43,7 @@ class Recipe:
     seed: int
 
 
-def new_model(recipe: Recipe, inputs: Tensor, num_particles: int) -> Any:
+def new_model(recipe: Recipe, inputs: Tensor, num_particles: int) -> LinearModel:
     """A model for the training `inputs`, with particles drawn from the prior."""
     num_data, in_features = inputs.shape
     if recipe.classes == 2:
@@ -80,7 +83,7 @@ class Replica:
         self.batches = PhasedBatches(
             inputs, targets, recipe.minibatch, minibatch_steps, recipe.seed, rank=rank, world_size=size
         )
-        self.target = self.model
+        self.target: Target = self.model
         """What the loop differentiates."""
         if shares_rows:
             self._replica = DistributedDataParallel(self.model, process_group=group)
@@ -95,7 +98,7 @@ class Replica:
         return theta
 
 
-def _sampler_for(recipe: Recipe, theta: Tensor, group: "dist.ProcessGroup | None") -> Any:
+def _sampler_for(recipe: Recipe, theta: Tensor, group: "dist.ProcessGroup | None") -> Sampler:
     keywords: dict[str, Any] = {"lr": recipe.lr, "seed": recipe.seed}
     if recipe.sampler != "whitened":
         kernel = _KERNELS[recipe.kernel](recipe.bandwidth)

@@ -9,7 +9,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -18,6 +18,9 @@ from bayes_svgd._core.archive import RunError, check_format, load_archive, save_
 from bayes_svgd._core.files import atomic_write, file_digest
 from bayes_svgd.training.checkpoint import Checkpoint
 from bayes_svgd.training.ranks import ALONE, Ranks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT = "bayes_svgd.run"
 VERSION = 1
@@ -150,15 +153,15 @@ class RunFolder:
             file.write(text.encode())
         self._record(name)
 
-    def write_json(self, name: str, content: Any) -> None:
+    def write_json(self, name: str, content: object) -> None:
         self.write_text(name, json.dumps(content, indent=2) + "\n")
 
-    def save(self, name: str, content: Any) -> None:
+    def save(self, name: str, content: object) -> None:
         """Write tensors and plain values."""
         save_archive(self.path / name, content)
         self._record(name)
 
-    def save_figure(self, name: str, figure: Any) -> None:
+    def save_figure(self, name: str, figure: "Figure") -> None:
         from bayes_svgd.diagnostics import plots
 
         self.save_with(name, lambda path: plots.save(figure, path))

@@ -5,11 +5,12 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from bayes_svgd.optim import GBSVGD, SVGD, VPSVGD, NoisySVGD, WhitenedSVGD
+from bayes_svgd.optim.base import Sampler
 
 
 def new_sampler(
     name: str, params: ParamsT, *, sources: int, steps: int, replacement: bool = False, **keywords: Any
-) -> Any:
+) -> Sampler:
     """`sources` (K), `steps` and `replacement` go to the samplers that take them, and `keywords` to all."""
     kind, own = {
         "svgd": (SVGD, {}),

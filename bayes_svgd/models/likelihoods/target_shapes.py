@@ -36,7 +36,7 @@ def sum_per_row(values: Tensor) -> Tensor:
     return values if values.dim() == 2 else values.flatten(2).sum(2)
 
 
-def is_per_row(values: Any, outputs: Tensor) -> bool:
+def is_per_row(values: object, outputs: Tensor) -> bool:
     """Whether these are log probabilities `[m, rows]`, or one for each of a row's outputs."""
     return isinstance(values, Tensor) and values.dim() >= 2 and values.shape == outputs.shape[: values.dim()]
 

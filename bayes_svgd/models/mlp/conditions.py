@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from bayes_svgd._core.torch_private import is_zero_tensor
+from bayes_svgd._core.torch_private import children, is_zero_tensor
 from bayes_svgd._core.untouched import is_untouched
 from bayes_svgd._core.vectorise import is_recording
 from bayes_svgd.models.closed_form import is_traced
@@ -19,8 +19,8 @@ MOST_WEIGHTS = 40_000
 """Of one particle. Beyond them the weights leave the cache, and BLAS is the better tool."""
 
 
-def flattens(module: Any) -> bool:
-    last = next(reversed(module._modules.values()))
+def flattens(module: nn.Module) -> bool:
+    *_, last = children(module)
     return type(last) is nn.Flatten and (last.start_dim, last.end_dim) == (0, -1)
 
 
@@ -62,7 +62,7 @@ def is_plain(tensor: Tensor, like: Tensor) -> bool:
     return fused.is_plain(tensor) and is_dense and tensor.dtype is like.dtype
 
 
-def is_data(values: Any) -> bool:
+def is_data(values: object) -> bool:
     """A plain real tensor that no derivative is taken by."""
     if not isinstance(values, Tensor) or not is_plain(values, values) or values.is_complex():
         return False
