@@ -35,8 +35,9 @@ class Transport:
     """
 
     def __init__(
-        self, record: Record, kernel: Kernel, step_rule: str, backend: str, forms: Sequence[Tensor]
+        self, tape: Record, kernel: Kernel, step_rule: str, backend: str, forms: Sequence[Tensor]
     ) -> None:
+        record = tape  # the argument's released name
         self._record, self._kernel, self._step_rule, self._backend = record, kernel, step_rule, backend
         self._forms = [form.new_empty(0, *form.shape[1:], device="cpu") for form in forms]
         self.steps = len(record)
