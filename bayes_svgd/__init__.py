@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         from_numpy,
         from_pyro,
         from_rows,
+        log_evidence,
         sample,
     )
     from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
@@ -91,6 +92,7 @@ __all__ = [
     "from_rows",
     "gb_budget",
     "ksd",
+    "log_evidence",
     "mmd",
     "paper_step_size",
     "posthoc",

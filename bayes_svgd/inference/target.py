@@ -66,3 +66,10 @@ class Target:
     def prior(self, count: int) -> tuple[Named, Named]:
         """Draws from the prior and data simulated under each. A `NotImplementedError` says why it cannot."""
         return {}, {}
+
+    def omitted_constant(self) -> tuple[float, list[str]]:
+        """What the potential lacks of -log p(parameters, data), and sentences on any part that is unknown.
+
+        Raises a `ValueError` if the prior is improper.
+        """
+        return 0.0, []

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from bayes_svgd.inference.adapters.process_priors import RegisteredPriors
 from bayes_svgd.models import ParticleModule
+from bayes_svgd.models.constants import omitted_constant
 from bayes_svgd.models.observed import Observed
 
 
@@ -46,6 +47,12 @@ class GaussianProcess:
         """Of the hyperparameters that have a registered prior, and of the others' raw values."""
         zero = self._targets.new_zeros(())
         return self._each(model, lambda gp: zero + self._priors.log_density(gp)) - self._other_priors(model)
+
+    def omitted_constant(self, model: ParticleModule) -> tuple[float, list[str]]:
+        constant, doubts = omitted_constant(model, self._priors.raw.values())
+        if any(model.module.named_priors()):  # type: ignore[operator]
+            doubts.append("It holds only if no constraint cuts off a part of a prior registered in GPyTorch.")
+        return constant + self._targets.numel() * math.log(2 * math.pi) / 2, doubts
 
     def _other_priors(self, model: ParticleModule) -> Tensor:
         # A parameter with a prior of its own has no entries under the model's.

@@ -18,6 +18,7 @@ from bayes_svgd.inference.tall.rows import Columns
 from bayes_svgd.inference.target import Named, Target
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.base import Block, ParticleModel, row_keywords
+from bayes_svgd.models.constants import omitted_constant
 from bayes_svgd.models.observed import Given, Observed, observe
 from bayes_svgd.models.prior_draws import log_prior
 from bayes_svgd.models.replica import Replicator, replicate
@@ -172,6 +173,11 @@ class _ModelTarget(Target):
     def prior(self, count: int) -> tuple[Named, Named]:
         draws = {name: rows.detach() for name, rows in self._model.with_prior_draws(count).named_parameters()}
         return draws, self.predictive(draws)
+
+    def omitted_constant(self) -> tuple[float, list[str]]:
+        if self._process is not None:
+            return self._process.omitted_constant(self._model)
+        return omitted_constant(self._model)
 
     def _holding(self, particles: Mapping[str, Tensor]) -> Any:
         """The model with these rows as its parameters, and their graph."""

@@ -165,6 +165,15 @@ class PyroTarget(Target):
 
         return self._each(one, {"row": torch.zeros(count)}, "different")
 
+    def omitted_constant(self) -> tuple[float, list[str]]:
+        for name, site in self._sites.items():
+            if not (site["is_observed"] or is_imputed(name, self._sites) or can_be_drawn(site)):
+                raise ValueError(
+                    f"The prior of the site {name!r} is improper, masked or scaled, so the model has no "
+                    "evidence. Give that site a whole, proper distribution."
+                )
+        return 0.0, []
+
     def _simulate(self, sites: Sites) -> Named:
         return {name: rows.simulate(sites[name]) for name, rows in self._data.items()}
 

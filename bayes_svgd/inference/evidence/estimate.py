@@ -1,0 +1,174 @@
+"""`log_evidence`: from a potential and its draws to the marginal likelihood, and whether to trust it."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from bayes_svgd._core.arguments import seed_or_draw
+from bayes_svgd._core.particles import count_particles, in_double
+from bayes_svgd._core.potentials import Potential
+from bayes_svgd.inference.chains.schedule import CHAINS
+from bayes_svgd.inference.convergence.warning import category
+from bayes_svgd.inference.density import Constraints, Density
+from bayes_svgd.inference.evidence.bridge import Bridge
+from bayes_svgd.inference.evidence.proposal import Proposal
+from bayes_svgd.inference.evidence.stand_in import correction, stand_in
+from bayes_svgd.inference.named_parameters import beginning
+from bayes_svgd.inference.posterior import STAND_IN, Posterior
+from bayes_svgd.inference.tall.expansion import NoStandInError
+from bayes_svgd.inference.tall.pipeline import tall_data
+from bayes_svgd.inference.tall.potential import RowPotential
+from bayes_svgd.inference.tall.stand_in import Substitute
+from bayes_svgd.inference.tall.table import Table
+from bayes_svgd.inference.target import Target
+
+LEAST_DRAWS = 256
+SHARE, LEAST_POINTS, MOST_POINTS = 1 / 10, 1000, 16_000
+"""Of the points on either side of the bridge: their number over the sampling's gradients, and its limits.
+Half as many, with their gradients, fit the proposal."""
+AT_ONCE = 256
+LARGEST_ERROR = 0.2
+"""Beyond it, the estimate rests on under 25 effective points, which are too few to tell its error."""
+LEAST_DISAGREEMENT, DISAGREEMENT_ERRORS = 0.1, 4.0
+_SAME_MODEL = "Check that the potential, its data and constraints= are those that sample() was given."
+
+
+class Evidence(NamedTuple):
+    """The log marginal likelihood and its standard error, in nats."""
+
+    value: float
+    error: float
+
+
+def log_evidence(
+    potential: Potential | Distribution,
+    posterior: Posterior,
+    constraints: Constraints = None,
+    *,
+    seed: int | None = None,
+) -> Evidence:
+    """The log of the integral of exp(-potential), and its standard error, as a named tuple (value, error).
+
+    That is the log marginal likelihood **if the potential keeps every constant of its likelihood and its
+    prior**, as `log_prob` does, and the prior is proper. The difference of two is a log Bayes factor.
+
+    Half the draws fit an approximation in the coordinates that the chains learn. Bridge sampling compares it
+    with the other half. A `ConvergenceWarning` says if the result cannot be trusted.
+
+    Args:
+        potential: as it was given to `sample`, with `torch.vmap` around one that needed `batched=False`.
+        posterior: the result of `sample` or `sample_many`, which may have been saved and loaded.
+        constraints: as they were given to `sample`.
+        seed: of the random numbers; by default drawn from torch's global generator.
+    """
+    _check_draws(posterior)
+    seed = seed_or_draw(seed)
+    if isinstance(potential, RowPotential):
+        evidence, doubts = potential.shards.lead(
+            potential, lambda: _estimate(potential, posterior, constraints, seed)
+        )
+    else:
+        evidence, doubts = _estimate(potential, posterior, constraints, seed)
+    if doubts:
+        warnings.warn(f"log_evidence() cannot be trusted. {' '.join(doubts)}", category(), stacklevel=2)
+    return evidence
+
+
+def _check_draws(posterior: Posterior) -> None:
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"Call log_evidence(potential, posterior) with the result of sample(); got a "
+            f"{type(posterior).__name__} as the posterior."
+        )
+    count = count_particles(posterior.draws) if posterior.chains else 0
+    if count < LEAST_DRAWS:
+        raise ValueError(
+            f"log_evidence needs at least {LEAST_DRAWS} draws of Markov chains, but this Posterior has "
+            f"{count}. Let sample() run to its end, without verify=False."
+        )
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def _estimate(
+    potential: Potential | Distribution, posterior: Posterior, constraints: Constraints, seed: int
+) -> tuple[Evidence, list[str]]:
+    """Also returns the reasons for doubt, as sentences."""
+    target = potential if isinstance(potential, Target) else None
+    constant, doubts = target.omitted_constant() if target else (0.0, [])
+    if isinstance(potential, RowPotential) and potential.prior is None:
+        raise ValueError("A flat prior is improper, so it has no evidence. Give from_rows a prior=.")
+    own, constraints = beginning(target, posterior, constraints, seed)
+    assert isinstance(own, Posterior)
+    data = tall_data(potential, own.particles) if own.method == STAND_IN and own.history else None
+    density = Density(data.few_rows() if data else potential, own.particles, constraints)
+    draws = in_double(density.unconstrain(own.draws))
+    draws = draws[draws.isfinite().all(1)]  # the few that were rounded onto a bound
+    generator = torch.Generator(draws.device).manual_seed(seed)
+    if table := data and Table(density, data.potential, data.rows, lambda *_: None):
+        try:
+            density = stand_in(table, draws, int(own.history["rows"][-1]), generator)
+        except NoStandInError as reason:
+            raise ValueError(f"At these draws, {reason}. {_SAME_MODEL}") from None
+
+    count = int(min(max(SHARE * (own.gradient_evaluations or MOST_POINTS), LEAST_POINTS), MOST_POINTS))
+    first, second = draws.chunk(2)
+    proposal = _fit_proposal(density, _thinned(first, count // 2))
+    second, proposals = _thinned(second, count), proposal.draws(count, generator)
+    values = _values(density, proposals)
+    bridge = Bridge(
+        -_finite(_values(density, second)) - proposal.log_density(second),
+        (-values - proposal.log_density(proposals)).nan_to_num(-math.inf, -math.inf, -math.inf),
+    )
+    pivot = bridge.pivot()
+    (value, error), (gap, gap_error) = bridge.estimate(pivot), bridge.disagreement(pivot)
+    if table and math.isfinite(value):
+        change, noise, misfit = correction(table, proposals, values, bridge.at_proposals - pivot, generator)
+        value, error, gap = value + change, math.hypot(error, noise), gap - misfit**2
+
+    if not posterior.converged:
+        doubts.append("The draws did not converge.")
+    if not error <= LARGEST_ERROR:
+        doubts.append(
+            "No approximation was found that overlaps the draws enough, so the error may be far above "
+            f"{error:.2g}. Take more draws, or integrate normal effects out of the potential."
+        )
+    elif gap > max(LEAST_DISAGREEMENT, DISAGREEMENT_ERRORS * gap_error):
+        doubts.append(f"Two estimates that should agree differ by {gap:.2g}. {_SAME_MODEL}")
+    return Evidence(value - constant, error), doubts
+
+
+def _thinned(draws: Tensor, most: int) -> Tensor:
+    """Evenly spaced, and a multiple of `CHAINS`."""
+    count = min(len(draws), most) // CHAINS * CHAINS
+    return draws[torch.arange(count, device=draws.device) * len(draws) // count]
+
+
+def _fit_proposal(density: Density, x: Tensor) -> Proposal:
+    values, gradients = map(torch.cat, zip(*map(density.in_double, x.split(AT_ONCE)), strict=True))
+    return Proposal.fit(*(part.unflatten(0, (CHAINS // 2, -1)) for part in (x, _finite(values), gradients)))
+
+
+def _values(density: Density, x: Tensor) -> Tensor:
+    """The potential without its gradient; infinite where it is refused."""
+    blocks = []
+    for block in x.tensor_split(math.ceil(len(x) / AT_ONCE)):
+        try:
+            values = in_double(density.potential(block.to(density.start)))
+        except (ValueError, torch.linalg.LinAlgError):
+            values = density.in_double(block)[0]  # which finds the rows at fault
+        else:
+            if isinstance(density, Substitute) and density.quadratic:
+                values = values + density.quadratic(block)[0]
+        blocks.append(values.nan_to_num(math.inf, math.inf, math.inf))
+    return torch.cat(blocks)
+
+
+def _finite(values: Tensor) -> Tensor:
+    if count := int(values.isinf().sum()):
+        raise ValueError(f"The potential is not finite at {count} of {len(values)} draws. {_SAME_MODEL}")
+    return values

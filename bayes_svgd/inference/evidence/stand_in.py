@@ -1,0 +1,55 @@
+"""The evidence of many rows, in few passes over them.
+
+With S a stand-in for the potential F and l = -S - log q, the bridge's identity still holds for the draws of
+F, if each term of its upper mean is multiplied by exp(S - F). That factor is nearly constant, so a few
+proposals, chosen in proportion to their terms, tell its mean. A poor stand-in adds noise, but no bias.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from bayes_svgd._core.particles import in_double
+from bayes_svgd.inference.tall.coreset import REMAINDER
+from bayes_svgd.inference.tall.expansion import Expansion, Normal, in_groups
+from bayes_svgd.inference.tall.stand_in import Quadratic, Substitute
+from bayes_svgd.inference.tall.table import Table
+
+PROBES = 8
+"""Draws towards which the rows are ranked, at three passes each."""
+AT_ONCE, MOST_WEIGHED = 32, 256
+AIM = 0.03
+"""The standard error of the correction at which no more proposals are weighed."""
+
+
+def stand_in(table: Table, draws: Tensor, rows: int, generator: torch.Generator) -> Substitute:
+    """On a sample of this many rows, for the region of the `[N, d]` draws."""
+    centre, identity = draws.mean(0), torch.eye(draws.shape[1]).to(draws)
+    covariance = draws.T.cov().view_as(identity)
+    ridge = 1e-9 if len(draws) > 2 * len(centre) else 0.1  # few draws leave some directions without width
+    root = torch.linalg.cholesky(covariance * (1 + ridge * identity))
+    expansion = Expansion.of(table.whole, Normal(centre, root.T), table.dtype)
+    points = draws[:: len(draws) // PROBES][:PROBES]
+    sample = table.ranking(centre, points, REMAINDER, rows, generator).sample(table.potential, rows)
+    gradients = in_groups(table.evaluator(sample), expansion.points)[1]
+    quadratic = Quadratic.between(expansion, gradients, points)
+    # The mean gradient of what is left over is its regression on x.
+    rough = Substitute(table.density, sample, quadratic)
+    tilt = (table.whole(points)[1] - rough.in_double(points)[1]).mean(0)
+    return Substitute(table.density, sample, quadratic.tilted(tilt))
+
+
+def correction(
+    table: Table, x: Tensor, values: Tensor, excess: Tensor, generator: torch.Generator
+) -> tuple[float, float, float]:
+    """From proposals with their S and l - pivot: log mean exp(S - F), its error, and the sd of S - F."""
+    chosen = torch.multinomial(logsigmoid(excess).softmax(0), MOST_WEIGHED, True, generator=generator)
+    logs = values[:0]
+    for rows in chosen.split(AT_ONCE):
+        logs = torch.cat([logs, values[rows] - in_double(table.values(x[rows])).nan_to_num(math.inf)])
+        error = float(logs.softmax(0).std()) * math.sqrt(len(logs))
+        if error < AIM:
+            break
+    return float(logs.logsumexp(0)) - math.log(len(logs)), error, float(logs.std())
