@@ -7,14 +7,16 @@ from posteriors.easy import EASY
 from posteriors.further import FURTHER
 from posteriors.hard import HARD
 from posteriors.shapes import SHAPES
+from posteriors.small import SMALL
 from posteriors.unseen import UNSEEN
 
-MODELS = EASY | HARD | FURTHER | UNSEEN
+MODELS = EASY | HARD | FURTHER | UNSEEN | SMALL
 GROUPS: dict[str, Mapping[str, object]] = {
     "easy": EASY,
     "hard": HARD,
     "further": FURTHER,
     "unseen": UNSEEN,
+    "small": SMALL,
     "shapes": SHAPES,
 }
 
