@@ -1,6 +1,7 @@
 """Bayesian logistic regression on Covertype or the breast cancer set, from data to results."""
 
 import dataclasses
+import math
 import os
 import warnings
 from typing import Any
@@ -14,6 +15,7 @@ from bayes_svgd.cli.presets import DEMO, PresetConfig, warn_of_unused
 from bayes_svgd.datasets.breast_cancer import load_breast_cancer
 from bayes_svgd.datasets.covertype import load_covertype
 from bayes_svgd.diagnostics import plots
+from bayes_svgd.diagnostics.collapse import spread_on_rows
 from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
 from bayes_svgd.inference import Posterior
 from bayes_svgd.models.linear.regression import LinearModel
@@ -89,6 +91,9 @@ def run(config: PresetConfig, folder: RunFolder, ranks: Ranks) -> None:
 
     def report() -> None:
         metrics: dict[str, Any] = curve.score(particles) | figures
+        if posterior is None:  # exact draws have had better tests
+            for name, value in spread_on_rows(curve.model, *training)._asdict().items():
+                metrics[f"spread_{name}"] = None if math.isnan(value) else value
         if config.laplace_check:
             _, covariance = laplace_approximation(*training, curve.model.prior_shape, curve.model.prior_rate)
             metrics["logit_sd_ratio"] = logit_sd_ratio(particles[:, :-1], covariance, test[0])

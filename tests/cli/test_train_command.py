@@ -27,6 +27,7 @@ def test_the_demo_runs_twice_in_a_row(tmp_path, monkeypatch, capsys):
     assert results(first) == results(second)
     assert metrics_of(first)["test_accuracy"] > 0.94
     assert metrics_of(first)["converged"]
+    assert metrics_of(first)["spread_mean"] == pytest.approx(1, abs=0.03)
     assert (first / "learning_curve.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
     assert "test_log_likelihood" in printed.out
@@ -145,6 +146,7 @@ def test_covertype_reaches_its_targets(data_dir, tmp_path, sampler):
     assert train("--data", data, "--sampler", sampler, "--evaluations", 1, "--out", tmp_path) == 0
     assert metrics_of(tmp_path)["test_accuracy"] >= 0.75
     assert metrics_of(tmp_path)["test_log_likelihood"] >= -0.525
+    assert metrics_of(tmp_path)["spread_widest"] > 10
 
 
 def test_whitened_covertype_has_the_laplace_spread(data_dir, tmp_path):

@@ -1,10 +1,13 @@
+import math
+
 import pytest
 import torch
-from torch.distributions import Gamma, MultivariateNormal, StudentT
+from torch.distributions import Gamma, MultivariateNormal, Normal, StudentT
 
 import bayes_svgd as bs
 from bayes_svgd._core.particles import column_names, flatten, unflatten
 from bayes_svgd._core.potentials import value_and_gradient
+from bayes_svgd.diagnostics import collapse
 
 
 def test_spread_on_a_gaussian_is_the_mean_variance_ratio():
@@ -85,3 +88,51 @@ def test_column_names_follow_the_flattening():
     assert names[:3] == ["s", "w[0, 0]", "w[0, 1]"]
     assert torch.equal(matrix[:, names.index("w[1, 0]")], particles["w"][:, 1, 0])
     torch.testing.assert_close(unflatten(matrix, particles), particles, rtol=0, atol=0)
+
+
+def test_a_narrow_and_a_wide_direction_cancel_in_the_mean_but_not_in_the_extremes():
+    factor = torch.randn(4, 4, dtype=torch.float64) * torch.logspace(-3, 3, 4)[:, None]
+    target = MultivariateNormal(torch.zeros(4).double(), factor @ factor.T)
+    z = torch.randn(20_000, 4, dtype=torch.float64)
+    found = bs.spread(z * torch.tensor([0.2, 1, 1, 1.8]).sqrt() @ factor.T, target, extremes=True)
+    assert found == pytest.approx((1, 0.2, 1.8), rel=0.08)
+
+
+@pytest.mark.parametrize("n, d", [(30, 1), (100, 10), (100, 56), (20, 300)])
+@pytest.mark.parametrize("target", [Normal(0.0, 3.0), StudentT(4.0), Gamma(6.0, 2.0)], ids=str)
+def test_exact_draws_seldom_show_a_wrong_direction_and_rescaled_ones_do(target, n, d):
+    samples = target.sample((20, n, d)).double()
+    assert sum(bs.spread(x, target, extremes=True)[1:] != (1, 1) for x in samples) <= 3
+    if isinstance(target, Normal):
+        assert bs.spread(samples[0] / 3, target, extremes=True).narrowest < 0.6
+        assert bs.spread(samples[0] * 3, target, extremes=True).widest > 2
+
+
+def test_one_wrong_coordinate_shows_among_half_as_many_as_there_are_particles():
+    x = torch.randn(100, 56) * torch.tensor([0.4, 2.0] + [1.0] * 54)
+    _, narrowest, widest = bs.spread(x, Normal(0.0, 1.0), extremes=True)
+    assert 0.16 < narrowest < 0.5
+    assert 1.4 < widest < 4
+
+
+def test_a_cloud_with_the_exact_covariance_shows_no_wrong_direction():
+    for x in torch.randn(10, 100, 56).double():
+        white = torch.linalg.qr(x - x.mean(0)).Q * 10
+        assert bs.spread(white, Normal(0.0, 1.0), extremes=True)[1:] == (1, 1)
+
+
+def test_the_extremes_of_a_flat_cloud_and_of_too_few_particles():
+    x, target = torch.randn(100, 3), Normal(0.0, 1.0)
+    x[:, 2] = x[:, 0]
+    assert bs.spread(x, target, extremes=True).narrowest == pytest.approx(0, abs=1e-6)
+    for n in (1, 19):
+        assert math.isnan(bs.spread(torch.randn(n, 3), target, extremes=True).narrowest)
+
+
+def test_the_spread_on_blocks_of_rows_is_that_on_all(monkeypatch):
+    monkeypatch.setattr(collapse, "_PAIRS_AT_ONCE", 30 * 70)
+    inputs, labels = torch.randn(200, 2).double(), torch.randint(2, (200,))
+    model = bs.BayesianLogisticRegression(2, 30, 200).double()
+    (gradients,) = torch.autograd.grad(model.potential(inputs, labels).sum(), model.theta)
+    expected = collapse.with_extremes(model.theta.detach(), gradients)
+    assert collapse.spread_on_rows(model, inputs, labels) == pytest.approx(expected)
