@@ -21,8 +21,8 @@ from bayes_svgd.optim.light_optimizer import LightOptimizer
 from bayes_svgd.optim.multi_step import MultiStep
 from bayes_svgd.stein.sources import RowNumbers, Sources
 
-STATE_VERSION = 2
-"""Version 2 adds the seed and, with `record=True`, the record."""
+STATE_VERSION = 3
+"""Version 2 adds the seed and any record; version 3, WhitenedSVGD's batches and noise."""
 CHECKED_STEPS = 3
 """How many steps after the first look for a reused batch; looking costs a pass over all gradients."""
 

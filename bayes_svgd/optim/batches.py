@@ -61,6 +61,28 @@ class ConsecutiveRows(AllRows):
         self.rows = np.arange(self.start, min(self.start + self.size, self.end), dtype=np.int64)
 
 
+class ChosenRows(AllRows):
+    """As many of `population` rows as `first` names, which the sampler chooses in each step for the next."""
+
+    consecutive = False
+
+    def __init__(self, population: int, first: torch.Tensor) -> None:
+        super().__init__(len(first))
+        self.population = population
+        self.choose(first)
+
+    def choose(self, rows: torch.Tensor) -> None:
+        self.rows = np.unique(rows.cpu().numpy().astype(np.int64))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"rows": torch.from_numpy(self.rows.copy())}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.choose(state["rows"])
+        if len(self.rows) != len(self.weights) or self.rows[0] < 0 or self.rows[-1] >= self.population:
+            raise ValueError(_DAMAGED)
+
+
 class RandomRows(AllRows):
     """`size` of `population` rows, drawn independently or in the order of a random permutation."""
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from bayes_svgd._core.arguments import check_count
 from bayes_svgd.stein.sources import RowNumbers, flatten, row_index
 
 _USE_PARTICLE_MODULE = (
@@ -36,6 +37,16 @@ def learning_rate(lr: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"lr must be a finite number that is not negative, got {lr!r}.")
     return float(value)
+
+
+def batch_of_particles(batch_size: int, num_particles: int, replacement: bool = False) -> int:
+    size = check_count("batch_size", batch_size)
+    if size > num_particles and not replacement:
+        raise ValueError(
+            f"batch_size is {size}, but there are only {num_particles} particles. It counts particles, "
+            f"not data rows: choose at most {num_particles}."
+        )
+    return size
 
 
 def check_group_options(group: Mapping[str, object]) -> None:

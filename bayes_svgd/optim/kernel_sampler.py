@@ -4,11 +4,12 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from bayes_svgd._core.arguments import check_count, one_of
+from bayes_svgd._core.arguments import one_of
 from bayes_svgd.kernels import RBF, Kernel
 from bayes_svgd.kernels.bandwidth import smallest_sq_dist
 from bayes_svgd.optim.base import Sampler
 from bayes_svgd.optim.batches import RandomRows
+from bayes_svgd.optim.checks import batch_of_particles
 from bayes_svgd.optim.step_rules import STEP_RULES
 from bayes_svgd.optim.update import Check, Updater, uses_fused_path
 from bayes_svgd.stein.sources import common_dtype
@@ -54,12 +55,7 @@ class KernelSampler(Sampler):
 
     def _draw_sources_at_random(self, batch_size: int, replacement: bool) -> None:
         """Switch from all particles to `batch_size` random ones. Call it while constructing."""
-        size = check_count("batch_size", batch_size)
-        if size > self._num_rows and not replacement:
-            raise ValueError(
-                f"batch_size is {size}, but there are only {self._num_rows} particles. It counts particles, "
-                f"not data rows: choose at most {self._num_rows}."
-            )
+        size = batch_of_particles(batch_size, self._num_rows, replacement)
         self._schedule = RandomRows(self._num_rows, size, bool(replacement), self._stream_seed("batches"))
 
     def _settings(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from bayes_svgd._core.arguments import check_count, seed_or_draw
 from bayes_svgd._core.potentials import as_potential
 from bayes_svgd.gradients.autograd import OnRows, is_model
 from bayes_svgd.optim.base import Sampler
+from bayes_svgd.optim.whitened import WhitenedSVGD
 from bayes_svgd.training.batch_stream import BatchStream
 from bayes_svgd.training.loader import BatchLoader
 from bayes_svgd.training.loop import Callback, run_loop
@@ -71,7 +72,7 @@ def train(
             is_stopped = True
 
     with torch.inference_mode(False), torch.enable_grad():
-        return run_loop(
+        state = run_loop(
             target if is_model(target) else OnRows(as_potential(target)),
             opt,
             batches,
@@ -82,6 +83,9 @@ def train(
             progress=progress,
             compile=compile,
         )
+    if isinstance(opt, WhitenedSVGD):
+        opt._warn_if_unsettled()
+    return state
 
 
 def _check_parts(target: Any, opt: object, scheduler: object, callback: object) -> None:

@@ -1,5 +1,6 @@
 """One process's model, sampler and batches in a run of logistic regression."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from bayes_svgd.kernels import IMQ, RBF, Laplace, Matern32, Matern52
 from bayes_svgd.models import BayesianLogisticRegression, BayesianSoftmaxRegression
 from bayes_svgd.models.linear.regression import LinearModel
 from bayes_svgd.optim.base import Sampler
+from bayes_svgd.optim.whitened.sampler import UnsettledWarning
 from bayes_svgd.training.phases import PhasedBatches
 from bayes_svgd.training.ranks import Ranks
 from bayes_svgd.training.samplers import new_sampler, rows_needed
@@ -94,7 +96,9 @@ class Replica:
 
     def particles(self) -> Tensor:
         """The output particles of all ranks, `[n, d]`. Every rank must call it."""
-        (theta,) = self.optimizer.gather() if self.shares_particles else self.optimizer.particles()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnsettledWarning)  # a run gives its own verdict, at its end
+            (theta,) = self.optimizer.gather() if self.shares_particles else self.optimizer.particles()
         return theta
 
 

@@ -25,6 +25,7 @@ CASES = {
 }
 PAPER_CASES = list(CASES)
 CASES["whitened"] = ("WhitenedSVGD", {"lr": 0.5})
+CASES["whitened_batch"] = ("WhitenedSVGD", {"lr": 0.5, "batch_size": 7})
 CASES["noisy"] = ("NoisySVGD", {"lr": 0.05})
 CASES["noisy_gb"] = ("NoisySVGD", {"lr": 0.05, "batch_size": 7})
 

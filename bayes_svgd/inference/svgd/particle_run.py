@@ -59,6 +59,8 @@ class ParticleRun:
         try:
             self.x.grad = self.gradients
             sampler.step()
+            if isinstance(sampler, WhitenedSVGD) and torch.equal(self.x, before[0]):
+                sampler.step()  # it stood still to test for noise, and these gradients have none
             check_in_range(self.x, self.x.dtype)
             self.values, self.gradients = self.density(self.x)
             # A whitened cloud should keep its shape, so first the step of all its particles is shortened.

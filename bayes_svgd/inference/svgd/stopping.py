@@ -10,7 +10,7 @@ from torch import Tensor
 from bayes_svgd.inference.convergence.verdict import LARGEST_R_HAT
 from bayes_svgd.inference.svgd.particle_run import ParticleRun
 from bayes_svgd.optim import NoisySVGD, WhitenedSVGD
-from bayes_svgd.optim.whitened.sampler import SHAPE_BELOW
+from bayes_svgd.optim.whitened.stages import SHAPE_BELOW
 
 LEAST_STEPS, MOST_STEPS = 30, 300
 """Before the chains take over from particles that have not converged."""

@@ -3,7 +3,6 @@
 Such steps descend the energy E = mean F(x) - log det L. Its value is unknown to an optimizer, but its slope
 along a move is mean((g - z) . dz). Comparing the slopes at the two ends of the last move tells whether it
 fell short (same sign), hit the minimum (zero) or overshot, and that sets the gains and the trust radius.
-Minibatch noise reads as steady overshooting, so the same rule decays the gains like 1 / t.
 """
 
 from dataclasses import dataclass, replace
@@ -14,6 +13,8 @@ from bayes_svgd.optim.whitened.cloud import Cloud
 
 REACH = 10.0
 """The cloud stays wide enough for its mean's next move to be at most about this many of its own sds."""
+TOO_CURVED, NARROWING = 3.0, 0.4
+"""Narrowing takes that share off the width along every axis whose curvature is so many times the target's."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,12 @@ def retreat(cloud: Cloud, state: AffineState) -> tuple[Tensor, AffineState] | No
     return (kept - 1) * (cloud.positions - state.origin), warier
 
 
-def affine_step(cloud: Cloud, state: AffineState) -> tuple[Tensor, AffineState]:
-    """The move -|H|^-1 (mean(g) + (sym(H) - I) z / 2), damped, as `[n, d]`; and the next state."""
+def affine_step(cloud: Cloud, state: AffineState, narrowing: bool = False) -> tuple[Tensor, AffineState]:
+    """The move -|H|^-1 (mean(g) + (sym(H) - I) z / 2), damped, as `[n, d]`; and the next state.
+
+    `narrowing` is for a cloud of very few particles. While that is wide, its H is mostly chance, and it
+    zigzags.
+    """
     state = _adapted(cloud, state)
     axes = cloud.eigenvectors
     # Where g is far from linear in z, H says little: count what it leaves unexplained as curvature.
@@ -68,6 +73,8 @@ def affine_step(cloud: Cloud, state: AffineState) -> tuple[Tensor, AffineState]:
         shift, length = shift * (state.radius / length), state.radius
     # On a Gaussian, half a step is Newton's iteration for the square root of the covariance.
     stretch = state.stretch_gain / 2 * (temperature - cloud.eigenvalues) / curvature
+    if narrowing:
+        stretch = stretch.clamp_max(-NARROWING).where(curvature > TOO_CURVED * temperature, stretch)
     if cloud.unresolved:
         stretch = stretch.clamp_min(0)
     move = cloud.unwhiten((shift + (cloud.z @ axes) * stretch) @ axes.T)

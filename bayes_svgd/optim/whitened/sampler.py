@@ -1,6 +1,7 @@
 """SVGD in whitened coordinates, for posteriors with fewer dimensions than particles."""
 
 import math
+import warnings
 from typing import Any
 
 import torch
@@ -9,21 +10,20 @@ from torch.optim.optimizer import ParamsT
 
 from bayes_svgd._core.devices import without_autocast
 from bayes_svgd._core.particles import in_double
+from bayes_svgd.optim import checks
 from bayes_svgd.optim.base import Moving, Sampler
-from bayes_svgd.optim.whitened.affine import AffineState, affine_step, retreat
-from bayes_svgd.optim.whitened.cloud import Cloud
-from bayes_svgd.optim.whitened.shape import LEAST_GAIN, ShapeState, shape_step
-from bayes_svgd.stein.sources import Sources, row_width, unflatten
+from bayes_svgd.optim.batches import ChosenRows
+from bayes_svgd.optim.whitened.averaging import through_noise
+from bayes_svgd.optim.whitened.few_gradients import from_few, scattered
+from bayes_svgd.optim.whitened.stages import TOLERANCE, Plan, either_stage
+from bayes_svgd.stein.sources import Sources, flatten, row_width, unflatten
 
-TOLERANCE = 0.003
-"""Of the Newton direction at convergence, in each parameter's sds."""
-MISFIT_TOLERANCE = 0.03
-"""Of the linear identities. They then put each mean within 0.03 sd and each sd within 1.5%."""
-JITTER_TOLERANCE = 0.1
-"""Of the linear identities averaged over time, for particles that cannot come to rest."""
-SHAPE_BELOW = 0.5
-AFFINE_ABOVE = 20.0
-"""The misfits at which the second stage begins, and at which it gives way to the first again."""
+UNSETTLED = 0.9
+"""Of the residual. That of a cloud far too narrow is just under 1."""
+
+
+class UnsettledWarning(UserWarning):
+    """Particles were asked for while they were still far from the posterior."""
 
 
 class WhitenedSVGD(Sampler):
@@ -38,13 +38,16 @@ class WhitenedSVGD(Sampler):
     adds radial kernels, for skew, tails and bends. The scales and correlations of the target do not matter,
     and step sizes come from successive gradients, so there is nothing to tune.
 
-    It needs n > d + 1 particles. A step costs n gradients and O(n (d + 100)^2) work, in float64 whatever the
-    parameters' dtype, and on the CPU if their device has none. Minibatch gradients bring the particles
-    close; `converged` needs exact ones.
+    It needs n > d + 1 particles. A step costs n gradients, or K, and O(n (d + 100)^2) work, in float64
+    whatever the parameters' dtype, and on the CPU if their device has none. Some steps only gather gradients.
+
+    It notices minibatches of data and averages their noise away, which gives the particles the posterior's
+    mean and covariance in two or three shuffled epochs. Their shape, and `converged`, need exact gradients.
 
     Args:
         params: `[n, ...]` tensors, or param groups of them, with d numbers to a particle in all.
         lr: the share of each step to take, per group. Leave it at 1.
+        batch_size: K, to read only the gradients of `x[opt.batch]` and estimate the others. 10 suits most.
         seed: of the sampler's own random stream; by default drawn from torch's global generator.
         check_finite: refuse a step whose sources have a non-finite gradient or position.
         output: `"last"`, or `"random"` for the particles at a step uniform on 0..`num_steps` - 1.
@@ -58,6 +61,7 @@ class WhitenedSVGD(Sampler):
         params: ParamsT,
         lr: float = 1.0,
         *,
+        batch_size: int | None = None,
         seed: int | None = None,
         check_finite: bool = True,
         output: str = "last",
@@ -78,19 +82,43 @@ class WhitenedSVGD(Sampler):
             process_group=process_group,
         )
         self._require_enough_particles([tensor for tensor in self._tensors() if tensor.requires_grad])
+        if batch_size is not None and checks.batch_of_particles(batch_size, self._num_rows) < self._num_rows:
+            self._schedule = ChosenRows(self._num_rows, scattered(self._num_rows)[:batch_size])
+
+    def _settings(self) -> dict[str, Any]:
+        is_batched = isinstance(self._schedule, ChosenRows)
+        return {**super()._settings(), "batch_size": self.num_sources if is_batched else None}
 
     @property
     def residual(self) -> float:
-        """How far from its fixed point the last step found the cloud; `converged` below 0.003."""
+        """How far from its fixed point the last step found the cloud; `converged` below 0.003.
+
+        On minibatches it is the standard error of the particles' mean, in sds, and at least 0.1.
+        """
         return self._shared.get("residual", math.inf)
 
     @property
     def converged(self) -> bool:
         """Whether the last step found the particles at a fixed point. Further steps do no harm.
 
+        With `batch_size` too, it rests on every particle's own gradient at its present position.
         On a funnel or on separate modes a fixed point can be a poor posterior; `sample` tests for that.
         """
         return self.residual < TOLERANCE
+
+    def particles(self) -> list[Tensor]:
+        self._warn_if_unsettled()
+        return super().particles()
+
+    def _warn_if_unsettled(self) -> None:
+        if self._steps_taken and self.residual > UNSETTLED:
+            warnings.warn(
+                "WhitenedSVGD has not settled: the particles' mean may be over 1 sd off, and their spread "
+                f"wrong. Go on until opt.residual is below {UNSETTLED}. Minibatch noise takes two or three "
+                "epochs and at least 30 steps to average out; or finish on all rows.",
+                UnsettledWarning,
+                stacklevel=3,
+            )
 
     def _require_enough_particles(self, tensors: list[Tensor]) -> None:
         n, d = self._num_rows, sum(map(row_width, tensors))
@@ -112,27 +140,25 @@ class WhitenedSVGD(Sampler):
                 for matrix in sources.matrices()
             )
             self._check_sources(positions, gradients)
-            cloud = Cloud(positions, gradients, max(torch.finfo(tensor.dtype).eps for tensor in tensors))
-            move, memory, undoing = _plan(cloud, memory)
-            for (tensor, lr), part in zip(moving, unflatten(move, tensors), strict=True):
-                # The move being undone has been scaled by lr already.
-                tensor.copy_((in_double(tensor) + part * (float(lr > 0) if undoing else lr)).to(tensor.dtype))
-        self._shared = {**memory, "layout": layout}
+            rounding = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+            if isinstance(self._schedule, ChosenRows):
+                everyone = in_double(flatten(tensors)).clone(memory_format=torch.contiguous_format)
+                rows = torch.from_numpy(sources.rows).to(everyone.device)
+                plan, coming = from_few(everyone, rows, gradients, rounding, memory)
+                self._schedule.choose(coming)
+            else:
+                plan = through_noise(positions, gradients, rounding, memory, either_stage)
+            _apply(plan, moving)
+        self._shared = {**plan.memory, "layout": layout}
 
 
-def _plan(cloud: Cloud, memory: dict[str, Any]) -> tuple[Tensor, dict[str, Any], bool]:
-    """The `[n, d]` move, what to remember, and whether the move takes back part of the last one."""
-    shape = ShapeState(**memory["shape"]) if "shape" in memory else None
-    if cloud.misfit < (AFFINE_ABOVE if shape else SHAPE_BELOW):
-        move, shape, size = shape_step(cloud, shape)
-        residual = max(size, cloud.misfit * TOLERANCE / MISFIT_TOLERANCE)
-        if shape.gain == LEAST_GAIN:
-            # The particles jitter in place, on a kink of F or in slight noise. Their gradients will never
-            # balance at any one step, but may on average.
-            averaged = Cloud(cloud.positions, shape.averaged_gradients, rounding=0)
-            residual = min(residual, averaged.misfit * TOLERANCE / JITTER_TOLERANCE)
-        return move, {"shape": vars(shape), "residual": residual}, False
-    affine = AffineState(**memory.get("affine", {}))
-    way_back = retreat(cloud, affine)
-    move, affine = way_back or affine_step(cloud, affine)
-    return move, {"affine": vars(affine), "residual": cloud.misfit}, way_back is not None
+def _apply(plan: Plan, moving: Moving) -> None:
+    if plan.move is None:
+        for tensor, _ in moving:
+            tensor.mul_(1)  # so that autograd refuses an older graph after every step alike
+        return
+    for (tensor, lr), part in zip(
+        moving, unflatten(plan.move, [tensor for tensor, _ in moving]), strict=True
+    ):
+        # The move being undone has been scaled by lr already.
+        tensor.copy_((in_double(tensor) + part * (float(lr > 0) if plan.undoing else lr)).to(tensor.dtype))
