@@ -39,6 +39,8 @@ _SECONDS = [*filter(None, _PARTS.values()), 3600, 60, 1]
 
 def split_unit(text: str) -> tuple[str, str] | None:
     """The number and the unit. Case counts in a symbol (`mW`, `MW`), and a plural makes no difference."""
+    if text.startswith("(") and text.endswith(")") and _PRICE.fullmatch(text[1:-1]):  # an accountant's minus
+        text = "-" + text[1:-1]
     if found := _QUANTITY.fullmatch(text):
         number, unit = found[1], found[2].removesuffix(".")
     elif found := _PRICE.fullmatch(text):

@@ -125,6 +125,9 @@ def test_a_stata_number_with_one_labelled_value_stays_a_number(tmp_path):
     [
         (89, "89 or older", 89),
         (17, "under age", 17),
+        (90, "ninety and over", 90),
+        (0, "None", 0),
+        (99, "none", "none"),
         (40, "middle", 40),
         (61, "don't know", "don't know"),
         (61, "mine", "mine"),
@@ -162,6 +165,7 @@ def test_arff_values_may_be_parted_by_blanks_and_rows_may_have_weights(tmp_path)
 def test_a_currency_may_stand_before_its_amounts(tmp_path, form):
     amounts = [37.5 * row - 50 for row in range(60)]
     rows = [[form.format(f"{x:,.2f}"), f"INV {1000 + row}", row % 2] for row, x in enumerate(amounts)]
+    rows[0][0] = f"({form.format(50)})"
     found = prepare_examples(read_table(save(tmp_path, [["price", "invoice", "y"], *rows])), "y")
     assert found.features.tolist() == [[x] for x in amounts]
 

@@ -27,6 +27,10 @@ _WEIGHT = re.compile(r"(?<=[ \t,}])\{([^{}'\"]*)\}$")
 _NO_ANSWER = re.compile(
     r"(?i)refus|declin|\b(don.?t|not) know|unknown|missing|applicable|no (answer|response)|skip|\b(dk|iap)\b"
 )
+_OPEN_END = re.compile(
+    r"(?i)\b(or|and) (more|less|fewer|older|younger|over|under|above|below)\b|(more|less) than|top.?cod"
+)
+_ZERO = re.compile(r"(?i)\b(none|zero|never|nothing)$")
 
 
 def is_arff(text: str) -> bool:
@@ -132,18 +136,22 @@ def read_stata(data: bytes, missing: Collection[str] = ()) -> Table:
 def _amounts(labels: Mapping[float, str], bare: list[float], missing: Collection[str]) -> list[float]:
     """The labelled codes that are amounts like the sorted `bare` ones, as 89 = "89 or older" is.
 
-    Such a label names its code, or the code adjoins the bare ones. 99 = "refused" is none, and stays a word.
+    Such a label names its code or an open end, or the code adjoins the bare ones. 99 = "refused" is no
+    amount, and stays a word.
     """
     if len(labels) > len(bare):  # categories, a few of which lack their label
         return []
-    gap, marks = max(np.diff(bare), default=1), MISSING | {clean(mark).casefold() for mark in missing}
+    gap, marks = max(np.diff(bare), default=1), {clean(mark).casefold() for mark in missing}
     least = max(bare[0] - gap, 0 if bare[0] >= 0 else -math.inf)
 
     def is_amount(code: float, label: str) -> bool:
-        if clean(label).casefold() in marks or _NO_ANSWER.search(label):
+        word = clean(label).casefold()
+        if word in marks or _NO_ANSWER.search(word):
             return False
+        if _OPEN_END.search(word) or (code == 0 and _ZERO.search(word)):
+            return True
         # Stata's numlabel writes "99. " before every label.
         numbers = re.findall(r"-?\d+", re.sub(r"^-?\d+\. |,", "", label))
-        return code in set(map(int, numbers)) or least <= code <= bare[-1] + gap
+        return word not in MISSING and (code in set(map(int, numbers)) or least <= code <= bare[-1] + gap)
 
     return [code for code, label in labels.items() if is_amount(code, label)]
