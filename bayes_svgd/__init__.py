@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         from_rows,
         log_evidence,
         sample,
+        sample_many,
     )
     from bayes_svgd.kernels import IMQ, RBF, Kernel, Laplace, Matern32, Matern52
     from bayes_svgd.models import (
@@ -97,6 +98,7 @@ __all__ = [
     "paper_step_size",
     "posthoc",
     "sample",
+    "sample_many",
     "spread",
     "train",
     "uniform_ball",

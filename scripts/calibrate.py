@@ -1,99 +1,121 @@
-"""Simulation-based calibration of sample(), on hierarchical models.
+"""Simulation-based calibration of sample_many(), and of sample() on the fits that are handed to it.
 
 Each replicate draws parameters from the prior and data from them, and fits the data. If the fits are right,
 the rank of each true value among the draws is uniform. Prints a test of that, and draws OUT/ranks.png.
 """
 
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from common.markdown import markdown
 from common.runs import start_run
 from common.sweep import Run, Sweep
-from posteriors.contestants import run_sample, standard_start
-from posteriors.model import Arrays, Model, Parameters, squares
 from scipy import stats
+from torch import Tensor
+from torch.distributions import Distribution, HalfNormal, Normal, Poisson
 
+import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
 from bayes_svgd.cli.config import option, parse_config
 from bayes_svgd.diagnostics import plots
 
-GROUPS = 10
-_A = Arrays(torch, torch.float64)
+GROUPS, ROWS = 10, 20
+AT_ONCE = 100
+"""Replicates between one save and the next."""
+
+Parameters = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
 class Config:
     out: Path = option(Path("runs/calibration"), "where finished replicates and the plot go")
     replicates: int = option(200, "fits of each model", minimum=2)
+    models: tuple[str, ...] = option(("regression", "normal", "poisson"), "the last two are hierarchies")
 
 
-def hierarchy(
-    observe: Callable[[torch.Tensor], Callable[[torch.Tensor], torch.Tensor]],
-) -> tuple[Model, Parameters]:
-    """Centred effects ~ N(mu, tau^2) with mu ~ N(0, 1) and tau ~ half-N(1); and the true values."""
-    mu, tau = torch.randn(1).double(), torch.randn(1).double().abs()
-    effects = mu + tau * torch.randn(1, GROUPS)
-    fit = observe(effects)
+class Model(NamedTuple):
+    """mean ~ N(0, 1) and scale ~ half-N(1), both `[m, 1]`. These give the effects, and all give the data."""
 
-    def potential(p: Parameters) -> torch.Tensor:
-        group = _A.normal(p["effects"] - p["mu"][:, None], p["tau"])
-        return fit(p["effects"]) + group + (p["mu"] ** 2 + p["tau"] ** 2) / 2
+    effects: Callable[[Parameters], Distribution]
+    data: Callable[[Parameters], Distribution]
 
-    def report(p: Parameters) -> Parameters:
-        # The fit to the data sees errors that no single parameter shows.
-        return {
-            "mu": p["mu"],
-            "tau": p["tau"],
-            "first effect": p["effects"][:, 0],
-            "likelihood": fit(p["effects"]),
-        }
+    def prior_draws(self, count: int) -> Parameters:
+        p = {"mean": torch.randn(count, 1).double(), "scale": torch.randn(count, 1).double().abs()}
+        return p | {"effects": self.effects(p).sample()}
 
-    model = Model({"mu": (), "tau": (), "effects": (GROUPS,)}, potential, {"tau": "positive"}, report)
-    return model, {"mu": mu, "tau": tau, "effects": effects}
+    def potential(self, p: Parameters, y: Tensor) -> Tensor:
+        top = Normal(0, 1).log_prob(p["mean"]) + HalfNormal(1).log_prob(p["scale"])
+        return -(top[:, 0] + self.effects(p).log_prob(p["effects"]).sum(1) + self.data(p).log_prob(y).sum(1))
+
+    def report(self, p: Parameters, y: Tensor) -> Tensor:
+        """The fit to the data sees errors that no single parameter shows."""
+        return torch.column_stack(
+            [p["mean"], p["scale"], p["effects"][:, 0], self.data(p).log_prob(y).sum(1)]
+        )
 
 
-def normal_data(effects: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:
-    sds = torch.linspace(0.3, 2, GROUPS)
-    y = effects + sds * torch.randn(GROUPS)
-    return lambda x: squares((y - x) / sds)
+def centred(p: Parameters) -> Distribution:
+    return Normal(p["mean"].expand(-1, GROUPS), p["scale"])
 
 
-def count_data(effects: torch.Tensor) -> Callable[[torch.Tensor], torch.Tensor]:
-    return partial(_A.poisson, counts=torch.poisson(effects.exp()))
+REPORTED = ("mean", "scale", "first effect", "likelihood")
+MODELS = {
+    "regression": Model(
+        lambda p: Normal(torch.zeros_like(p["mean"]), 1.0),
+        lambda p: Normal(p["mean"] + p["effects"] * torch.linspace(0, 3, ROWS), p["scale"]),
+    ),
+    "normal": Model(centred, lambda p: Normal(p["effects"], torch.linspace(0.3, 2, GROUPS))),
+    "poisson": Model(centred, lambda p: Poisson(p["effects"].exp())),
+}
 
 
-LIKELIHOODS = {"normal": normal_data, "poisson": count_data}
-
-
-def replicate(name: str, seed: int) -> Run:
+def replicates(model: Model, seed: int, count: int) -> Run:
     start_run(seed)
-    model, truth = hierarchy(LIKELIHOODS[name])
-    posterior = run_sample(model, standard_start(model, 100, torch.float64), draws=500)
-    ranks = (model.table(posterior.draws) < model.table(truth)).mean(0)
-    return {key: [float(rank)] for key, rank in zip(model.report(truth), ranks, strict=True)} | {
-        "converged": [posterior.converged]
+    truth = model.prior_draws(count)
+    data = model.data(truth).sample()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bs.ConvergenceWarning)  # the table reports it
+        fits = bs.sample_many(
+            model.potential, model.prior_draws(100), data, {"scale": bs.constraints.positive}
+        )
+    true = model.report(truth, data)
+    ranks = torch.stack(
+        [
+            (model.report(fit.draws, y) < row).double().mean(0)
+            for fit, y, row in zip(fits, data, true, strict=True)
+        ]
+    )
+    return dict(zip(REPORTED, ranks.T.tolist(), strict=True)) | {
+        "converged": [fit.converged for fit in fits],
+        "batched": [fit.method == "batched" for fit in fits],
     }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     config = parse_config(Config, argv, description=__doc__)
+    if unknown := set(config.models) - set(MODELS):
+        raise ValueError(f"There is no model {unknown.pop()!r}. Choose from {', '.join(MODELS)}.")
     sweep = Sweep(config.out / "ranks.json", {})
-    figure, axes = plots.new_figure(1, len(LIKELIHOODS))
+    figure, axes = plots.new_figure(1, len(config.models))
     band = stats.kstwo(config.replicates).ppf(0.95)
     levels, rows = np.linspace(0, 1, 101), []
-    for axis, name in zip(axes.flat, LIKELIHOODS, strict=True):
+    counts = {
+        first: min(AT_ONCE, config.replicates - first) for first in range(0, config.replicates, AT_ONCE)
+    }
+    for axis, name in zip(axes.flat, config.models, strict=True):
         runs = [
-            sweep.run(partial(replicate, name, seed), model=name, seed=seed)
-            for seed in range(config.replicates)
+            sweep.run(partial(replicates, MODELS[name], seed, count), model=name, seed=seed, count=count)
+            for seed, count in counts.items()
         ]
-        ranks = {key: np.array([run[key][0] for run in runs]) for key in runs[0]}
-        converged = int(ranks.pop("converged").sum())
+        ranks = {key: np.concatenate([run[key] for run in runs]) for key in runs[0]}
+        converged, batched = (int(ranks.pop(key).sum()) for key in ("converged", "batched"))
         axis.axhspan(-band, band, color="0.9", label="95% of exact fits")
         for key, values in ranks.items():
             axis.plot(levels, (values[:, None] <= levels).mean(0) - levels, label=key)
@@ -104,11 +126,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             ylim=(-2.5 * band, 2.5 * band),
         )
         tests = [f"{stats.kstest(values, 'uniform').pvalue:.2g}" for values in ranks.values()]
-        rows.append([name, f"{converged} of {len(runs)}", *tests])
+        rows.append([name, f"{converged} of {config.replicates}", str(batched), *tests])
     axes[0, 0].legend(fontsize=8, ncols=2)
     plots.save(figure, config.out / "ranks.png")
     print("Kolmogorov-Smirnov p-values of the ranks, unconverged fits included.\n")
-    print(markdown(["likelihood", "converged", *ranks], rows))
+    print(markdown(["model", "converged", "in the batch", *ranks], rows))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 from bayes_svgd.inference.adapters import from_model, from_numpy, from_pyro
 from bayes_svgd.inference.convergence.warning import ConvergenceWarning
 from bayes_svgd.inference.evidence.estimate import log_evidence
+from bayes_svgd.inference.many.sampling import sample_many
 from bayes_svgd.inference.posterior import Posterior
 from bayes_svgd.inference.sampling import sample
 from bayes_svgd.inference.tall.potential import from_rows
@@ -16,4 +17,5 @@ __all__ = [
     "from_rows",
     "log_evidence",
     "sample",
+    "sample_many",
 ]

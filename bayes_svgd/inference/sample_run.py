@@ -54,14 +54,14 @@ class SampleRun:
         earlier, starts = (init, init.particles) if isinstance(init, Posterior) else (None, init)
         try:
             if (data := tall_data(potential, starts)) and self.verify and "chains" not in self._loaded:
-                density = self._density(data.few_rows(), starts, constraints)
+                density = self.density(data.few_rows(), starts, constraints)
                 with Monitor(density, self.progress, STAND_IN, self.callback) as monitor:
                     tall = TallPipeline(density, data, self.draws, self.seed, monitor, self.compile)
                     return self._finish(tall, target, earlier)
         except NoStandInError as reason:
             if self.verify:
                 warn_of_all_rows(reason)
-        density = self._density(potential, starts, constraints)
+        density = self.density(potential, starts, constraints)
         density.evaluations += self._pipeline.density.evaluations if self._pipeline else 0
         if self.compile:
             density.compile(CHAINS)
@@ -72,7 +72,7 @@ class SampleRun:
                 Pipeline(density, method, self.steps, self.draws, self.seed, monitor), target, earlier
             )
 
-    def _density(
+    def density(
         self, potential: Potential | Distribution, starts: Particles, constraints: Constraints
     ) -> Density:
         density = Density(potential, starts, constraints)

@@ -130,13 +130,13 @@ def test_calibration_passes_right_fits_and_fails_shifted_ones(tmp_path, monkeypa
     def least_p_value(folder):
         calibrate.main(["--out", str(tmp_path / folder), "--replicates", "8"])
         rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if " of 8 " in line]
-        return min(float(cell) for row in rows for cell in row[3:-1])
+        return min(float(cell) for row in rows for cell in row[4:-1])
 
-    def shifted(model, init, **_):
-        return bs.Posterior({name: rows + 3 for name, rows in init.items()}, True)
+    def shifted(potential, init, data, constraints):
+        return [bs.Posterior({name: rows + 3 for name, rows in init.items()}, True)] * len(data)
 
     assert least_p_value("right") > 1e-4
-    monkeypatch.setattr(calibrate, "run_sample", shifted)
+    monkeypatch.setattr(bs, "sample_many", shifted)
     assert least_p_value("wrong") < 1e-4
 
 

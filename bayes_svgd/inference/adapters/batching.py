@@ -38,7 +38,7 @@ class Batched:
         if warn:
             warnings.warn(
                 "The model runs once for each particle, which is many times slower than for all at once, "
-                f"because of {_users_line(obstacle)}. In place of `if` or .item() on a latent value, use "
+                f"because of {users_line(obstacle)}. In place of `if` or .item() on a latent value, use "
                 f"torch.where. vmap says: {str(obstacle).partition('. ')[0]}",
                 RuntimeWarning,
                 stacklevel=3,
@@ -83,7 +83,7 @@ class _RedirectedWrites(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _users_line(error: Exception) -> str:
+def users_line(error: Exception) -> str:
     """The innermost line of its traceback that belongs to no library between the user and torch."""
     for frame, number in reversed(list(traceback.walk_tb(error.__traceback__))):
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("torch", "pyro", "bayes_svgd"):

@@ -1,0 +1,1 @@
+"""One model on many small data sets, whose chains all run as one batch."""
