@@ -75,7 +75,8 @@ def _checked(distribution: Any, value: Tensor, site: Site) -> Tensor:
         return (parts + distribution.mixture_distribution.logits).logsumexp(-1)
     values = distribution.log_prob(value, *site["args"], **site["kwargs"])
     support = support_of(distribution)
-    if support.event_dim and not site["is_observed"]:  # our own simplex may miss its tolerance by rounding
+    # Our own simplex may miss its tolerance by rounding.
+    if is_real(support) or (support.event_dim and not site["is_observed"]):
         return values
     inside, joined = support.check(value.detach()), len(distribution.event_shape) - support.event_dim
     return values.where(inside.flatten(-joined).all(-1) if joined > 0 else inside, -math.inf)
