@@ -337,3 +337,33 @@ def test_a_fault_in_the_inputs_keeps_its_message_and_does_not_switch_vmap_off(ba
 def test_misuse_gets_clear_errors(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("classes", [True, False])
+def test_a_lone_linear_layer_in_one_product_equals_the_loop(classes, bias):
+    x, weights = torch.randn(9, 4), torch.rand(9)
+    y = torch.tensor([0, 1, 2, -100, 1, 0, 2, 2, 1]) if classes else torch.randn(9, 3)
+    likelihood = bs.CategoricalLikelihood(weight=torch.rand(3)) if classes else bs.GaussianLikelihood()
+    layer = nn.Sequential(nn.Linear(4, 3)) if bias else nn.Linear(4, 3, bias=False)
+    fast, plain = (
+        bs.ParticleModule(layer, 5, likelihood=likelihood, num_data=20, vectorize=way)
+        for way in (None, False)
+    )
+    plain.load_state_dict(fast.state_dict())
+    with torch.profiler.profile() as profile:
+        ours = fast.potential(x, y, torch.tensor([3, 0]), weights=weights)
+    assert "aten::linear" not in {event.key for event in profile.key_averages()}
+    theirs = plain.potential(x, y, torch.tensor([3, 0]), weights=weights)
+    torch.testing.assert_close(ours, theirs)
+    torch.testing.assert_close(
+        torch.autograd.grad(ours.sum(), list(fast.parameters())),
+        torch.autograd.grad(theirs.sum(), list(plain.parameters())),
+    )
+
+
+def test_a_hook_on_a_lone_linear_layer_still_runs():
+    model = bs.ParticleModule(nn.Linear(2, 3), 4, likelihood=bs.CategoricalLikelihood(), num_data=5)
+    model.module.register_forward_hook(lambda layer, inputs, outputs: 0 * outputs)
+    fit = model.potential(torch.randn(5, 2), torch.zeros(5).long()) - model.prior_potential()
+    torch.testing.assert_close(fit, 5 * torch.full((4,), 3.0).log())

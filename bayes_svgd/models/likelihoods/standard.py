@@ -328,7 +328,11 @@ class CategoricalLikelihood(ClassLikelihood):
         labels = labels.masked_fill(ignored, 0)
         check_labels(labels, classes)
         labels = labels.long()
-        chosen = self.class_log_probs(outputs).gather(-1, labels.expand(shape).unsqueeze(-1)).squeeze(-1)
+        log_probs, index = self.class_log_probs(outputs), labels.expand(shape)
+        if _has_rows_innermost(log_probs):  # the gradient then has that layout too
+            chosen = log_probs.mT.gather(1, index[:, None]).squeeze(1)
+        else:
+            chosen = log_probs.gather(-1, index.unsqueeze(-1)).squeeze(-1)
         if self._weight is not None:
             if len(self._weight) != classes:
                 raise ValueError(f"weight has {len(self._weight)} entries, but there are {classes} classes.")
@@ -336,7 +340,8 @@ class CategoricalLikelihood(ClassLikelihood):
         return sum_per_row(chosen.masked_fill(ignored, 0))
 
     def class_log_probs(self, outputs: Tensor) -> Tensor:
-        return outputs.movedim(self._axis(outputs), -1).log_softmax(-1)
+        logits = outputs.movedim(self._axis(outputs), -1)
+        return logits.mT.log_softmax(1).mT if _has_rows_innermost(logits) else logits.log_softmax(-1)
 
     def mean_probs(self, outputs: Tensor) -> Tensor:
         return super().mean_probs(outputs).movedim(-1, self._dim or -1)
@@ -400,3 +405,8 @@ class CategoricalLikelihood(ClassLikelihood):
 
     def _scored_rows(self, targets: Tensor) -> Tensor:
         return ~self._ignored(targets).reshape(len(targets), -1).all(1)
+
+
+def _has_rows_innermost(logits: Tensor) -> bool:
+    """In that layout softmax vectorises, however few the classes are."""
+    return logits.dim() == 3 and logits.stride(1) == 1 and logits.stride(2) > 1

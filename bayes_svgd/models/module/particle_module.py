@@ -16,11 +16,12 @@ from bayes_svgd.models.base import ParticleModel, one_tensor
 from bayes_svgd.models.blocks import BLOCK_ROWS, output_blocks
 from bayes_svgd.models.calls import Arguments, Forward, Output, check_output, row_counts, ways_to_pass
 from bayes_svgd.models.checks import check_shape
-from bayes_svgd.models.likelihoods import Likelihood
+from bayes_svgd.models.likelihoods import CategoricalLikelihood, Likelihood
 from bayes_svgd.models.mlp import native_blocks
 from bayes_svgd.models.mlp.potential import NativePotential
 from bayes_svgd.models.module.initialise import jittered, started_afresh
 from bayes_svgd.models.module.layout import Layout, detached_results, fetch
+from bayes_svgd.models.module.lone_linear import lone_linear_outputs
 from bayes_svgd.models.module.originals import Originals
 from bayes_svgd.models.module.runner import Runner, State, Task, count_particles
 from bayes_svgd.models.observed import Observed, rows_of
@@ -195,7 +196,13 @@ class ParticleModule(ParticleModel):
         self, inputs: Any, observed: Observed, scale: float, particles: slice | Tensor | None
     ) -> Tensor:
         likelihood, parameters = self._require_likelihood(), self._rows(self._layout.parameters, particles)
-        outputs = self._for_likelihood(self._call(parameters, self._forward_on(inputs), particles))
+        is_free = self._run.vectorize is None and self._run.chunk_size is None and self._output is None
+        outputs = lone_linear_outputs(self.module, parameters, inputs) if is_free else None
+        if outputs is None:
+            outputs = self._call(parameters, self._forward_on(inputs), particles)
+        elif type(likelihood) is not CategoricalLikelihood:  # another may call .view()
+            outputs = outputs.contiguous()
+        outputs = self._for_likelihood(outputs)
         log_probs = observed.weigh(likelihood(outputs, observed.targets, particles, **observed.given))
         prior = self.prior.potential(parameters, particles)
         check_shape(self.prior, "potential", prior, (len(outputs),))
