@@ -64,7 +64,7 @@ def change_point(by_index: bool = False) -> Case:
     def model() -> None:
         levels, when = pyro.sample("levels", PRIOR), pyro.sample("when", dist.Categorical(torch.ones(len(y))))
         with pyro.plate("rows", len(y)):
-            mean = levels[(rows >= when).long()] if by_index else torch.where(rows < when, *levels)
+            mean = levels[(rows >= when).long()] if by_index else levels[0].where(rows < when, levels[1])
             pyro.sample("y", dist.Normal(mean, 1.0), obs=y)
 
     def exact(levels: Tensor) -> tuple[Tensor, Tensor]:
