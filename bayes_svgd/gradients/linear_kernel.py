@@ -136,6 +136,14 @@ def _differentiate_logistic(values: Array, row: int, target: float, next_target:
 
 @compiled
 def _add_priors(theta: Array, fits: Array, squares: Array, context: Any) -> None:
+    """Write the gradients, given the minibatch's sums X'r in `fits` and its squared residuals in `squares`.
+
+    With s the minibatch's scale and gamma the noise precision (1 for classes):
+
+        dF/dw = s gamma X'r + alpha w
+        dF/dlog alpha = alpha (rate + |w|^2 / 2) - power
+        dF/dlog gamma = s (gamma |r|^2 - rows) / 2 + noise rate gamma - noise shape
+    """
     count, width, depth = theta.shape[0], theta.shape[1], context[FEATURES] + 1
     numbers = matrix_at(context[NUMBERS], 1, 6, theta)[0]
     gradient = matrix_at(context[THETA_GRADIENT], count, width, theta)

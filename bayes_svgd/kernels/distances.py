@@ -60,6 +60,7 @@ def squared_distances_on_device(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _by_products(x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
+    """|x|^2 + |y|^2 - 2 x.y for `[n, d]` and `[m, d]` rows, as `[n, m]` in `dtype`; 0 if within rounding."""
     info, x_norms = torch.finfo(x.dtype), x.square().sum(1, keepdim=True)
     if x.dtype != dtype:
         sq_dist, rounded = torch.addmm(y.square().sum(1), x, y.T, alpha=-2).add_(x_norms), x_norms

@@ -210,6 +210,7 @@ class Sampler(LightOptimizer):
         return rows[self._shard.share(rows)] - self._shard.start if self._shard else rows
 
     def _collect(self) -> tuple[Moving, Sources]:
+        """The tensors that this step moves, each with its lr; and its sources, from all ranks if sharded."""
         rows, weights = self._schedule.rows, self._schedule.weights
         num_rows = self._shard.stop - self._shard.start if self._shard else self._num_rows
         moving, positions, gradients = [], [], []

@@ -92,6 +92,10 @@ class FusedSteps(MultiStep):
         return torch.from_numpy(self._rows[step]) if self._gathers else None
 
     def run(self, rates: np.ndarray, feed: Feed) -> None:
+        """Take up to one step for each row of `rates`, `[steps, tensors]`, and count them in `taken`.
+
+        If it stops early, the schedule of sources is wound back, so that an ordinary step can follow.
+        """
         from bayes_svgd.native.layout import Entry, new_table
         from bayes_svgd.stein.fused import loop
 

@@ -76,6 +76,7 @@ class Updater:
     def _torch_direction(
         self, tensors: Sequence[Tensor], sources: Sources, kernel: Kernel, rows: slice, check: Check, h: Any
     ) -> tuple[list[Tensor], Any]:
+        """phi at `rows` of each tensor, and the bandwidth: `h` if given, or else that of the sources."""
         with torch.no_grad(), without_autocast(tensors[0].device):
             positions, gradients = sources.matrices()
             if check:

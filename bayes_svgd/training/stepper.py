@@ -139,7 +139,10 @@ class Stepper:
         return fingerprint(self._schedules, with_writes=True, skipped=ours, most=_MOST_WATCHED_OBJECTS)
 
     def _take_many(self, state: TrainState, most: int) -> bool:
-        """Returns whether it took any step."""
+        """Take up to `most` steps in one call, and return whether it took any.
+
+        The next call may be four times as long, within `SECONDS_AT_ONCE` at this call's pace.
+        """
         assert isinstance(self._optimizer, Sampler)
         started, steps = time.perf_counter(), self._optimizer.multi_step(min(most, self._length))
         feed = None if steps is None else self._objective.feed(steps, self._batches)

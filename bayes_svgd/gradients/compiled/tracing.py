@@ -90,6 +90,10 @@ class _NoExits(TorchFunctionMode):
 
 
 def trace(function: Callable[..., Sequence[Tensor | None]], arguments: Sequence[Tensor]) -> Trace:
+    """The graph of one call. Tensors that `function` closes over become inputs, so they are read afresh.
+
+    If the call branched on values, the graph's last output says whether those branches still hold.
+    """
     guards = _Guards()
     present: list[bool] = []
 

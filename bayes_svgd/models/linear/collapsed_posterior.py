@@ -101,7 +101,14 @@ class CollapsedPosterior(nn.Module):
         return self.at({name: take(values, particles) for name, values in self.named_parameters()})
 
     def at(self, free: Named) -> Tensor:
-        """At `[m, ...]` tensors under the names of the parameters."""
+        """The potential `[m]` of the scales, which are `[m, ...]` tensors under the names of the parameters.
+
+        With A the weights' prior precision, P = A + gamma X'X their posterior precision and w their mean,
+
+            2 F = w'A w + gamma |y - X w|^2 + log det P - log det A - rows log gamma,
+
+        to which the scales' own priors add.
+        """
         given, log_alpha, log_gamma = self._conditional(free), free["log_alpha"][:, 0], free["log_gamma"]
         with torch.no_grad():  # the sum below is least at these weights, so they add nothing to its gradient
             change = self._change(given, log_gamma, torch.zeros_like(given.log_prior))

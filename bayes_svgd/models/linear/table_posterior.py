@@ -106,7 +106,11 @@ class TablePosterior(nn.Module):
         return -block.weights * self.likelihood.log_prob(logits, block.targets)
 
     def _prior_and_coefficients(self, free: Named) -> tuple[Tensor, Tensor]:
-        """`[m]` and `[m, outputs, width]`."""
+        """The prior's potential `[m]`, and the coefficients `[m, outputs, width]` that `free` stands for.
+
+        The weights w ~ N(0, I / alpha) move as themselves, as w sqrt(alpha) if non-centred, or in the
+        coordinates of a `DataFit`. The potential includes the Jacobian of that choice and of each log scale.
+        """
         shape, rate = self._prior
         moving, log_alpha = free["theta"][:, :-1], free["theta"][:, -1]
         alpha, squares = log_alpha.exp(), moving.square().sum(1) / 2

@@ -34,7 +34,11 @@ class Scales:
 
 
 def learn_scales(positions: Tensor, gradients: Tensor, last: Scales | None) -> Scales:
-    """Update the scales from `[n, d]` positions and gradients, which are copied."""
+    """Update the scales from `[n, d]` positions and gradients, which are copied.
+
+    The log of each scale s moves a little towards that of min(sqrt(sd(x) / sd(grad F)), 2 sd(x)).
+    The curvature that limits a step is the secant |change in gradient| / |move|, in the units of s.
+    """
     spread = _column_sd(positions)
     steepness = _row_rms(gradients * (spread if last is None else last.scale))
     # One particle high on a wall must not set everyone's scale.
