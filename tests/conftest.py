@@ -1,8 +1,11 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 import torch
+
+gc.set_threshold(100_000)  # with so many libraries loaded, collecting at the usual rate takes 5% of the time
 
 
 @pytest.fixture(scope="session")

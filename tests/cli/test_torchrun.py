@@ -13,6 +13,11 @@ import torch
 from run_helpers import ASSERT_NO_GLOO_THREADS, results, train, write_made_up_covertype
 
 SCRIPT = Path(__file__).parents[2] / "scripts/train_covertype.py"
+COMMAND_THAT_LEAVES_NO_THREADS = f"""
+import sys
+from bayes_svgd.cli import main
+assert main(["train", *sys.argv[1:]]) == 0
+{ASSERT_NO_GLOO_THREADS}"""
 
 
 def start(*flags, script=SCRIPT):
@@ -58,20 +63,11 @@ def test_two_ranks_stopped_and_resumed_match_one_process(tmp_path, parallel, cap
     assert train("--resume", "--out", two) == 2
     assert "saved by 2 process" in capsys.readouterr().err
 
-    job = start("--resume", "--out", two)
+    (tmp_path / "run.py").write_text(COMMAND_THAT_LEAVES_NO_THREADS)
+    job = start("--resume", "--out", two, script=tmp_path / "run.py")
     printed = output_of(job)
     assert job.returncode == 0, printed
     assert printed.count("Resuming from step") == printed.count("test_accuracy") == 1
 
     assert train(*flags, "--out", tmp_path / "one") == 0
     torch.testing.assert_close(results(two), results(tmp_path / "one"), rtol=1e-7, atol=1e-9)
-
-
-def test_no_thread_of_the_group_outlives_a_run(tmp_path):
-    script = tmp_path / "run.py"
-    command = "import sys\nfrom bayes_svgd.cli import main\nassert main(['train', *sys.argv[1:]]) == 0"
-    script.write_text(command + ASSERT_NO_GLOO_THREADS)
-    data = write_made_up_covertype(tmp_path / "covtype.data")
-    job = start("--data", data, "--steps", 5, "--out", tmp_path / "run", script=script)
-    printed = output_of(job)
-    assert job.returncode == 0, printed

@@ -30,8 +30,11 @@ def shop(rows=200):
 
 
 @pytest.mark.parametrize("kind", [SVGDClassifier, SVGDRegressor])
-def test_scikit_learns_own_checks(kind):
+def test_scikit_learns_own_checks(kind, monkeypatch):
     # The checks make some hundred fits, and need none of them to converge.
+    # One of them sets max_iter=1000 and class weights ten million times apart, so the chains are cut too.
+    monkeypatch.setattr("bayes_svgd.inference.chains.schedule.LIMIT", 5000)
+    monkeypatch.setattr("bayes_svgd.inference.chains.tuning.Tuner._choose_length", lambda _: None)
     results = check_estimator(kind(max_iter=12), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 45
 

@@ -1,4 +1,7 @@
-"""The likelihoods of `SVGDRegressor`'s families. Each has one output a row, and predicts in float64."""
+"""The likelihoods of `SVGDRegressor`'s families. Each has one output a row, and predicts in float64.
+
+The densities are written out, since those of `torch.distributions` and their gradients are slower.
+"""
 
 import math
 from collections.abc import Callable
