@@ -119,12 +119,16 @@ def test_a_covertype_run_is_native_and_judged_as_the_model_predicts(sampler, mon
         paper_covertype.CovertypeConfig, SMALL_RACE.split(), default_file=CONFIGS / "paper_covertype.yaml"
     )
     ordinary, step = [], Stepper._step
+    monkeypatch.setattr("bayes_svgd.training.stepper.SECONDS_AT_ONCE", 1e6)
     monkeypatch.setattr(
-        Stepper, "_step", lambda self, state: ordinary.append(state.step) or step(self, state)
+        Stepper,
+        "_step",
+        lambda self, state: ordinary.append((state.step, self._objective.is_fast)) or step(self, state),
     )
     setup = functools.partial(paper_covertype.setup, (inputs, targets), (inputs, targets), 10)
     assert race.run_once(config, setup, 12, sampler, 0.05, 0)["step"][-1] == 20
-    assert set(ordinary) == {0}
+    # The first pauses are so close that ordinary steps are quicker. Their gradient is native all the same.
+    assert set(ordinary) == {(0, True), (1, True), (2, True)}
 
 
 def test_a_goal_counts_from_when_the_curve_stays_there():
