@@ -17,6 +17,7 @@ def test_the_timed_loop_samples_a_standard_gaussian():
 
 
 @pytest.mark.parametrize("library", [benchmark.OURS, *benchmark.PEERS])
+@pytest.mark.slow
 def test_a_measurement_comes_back_from_its_own_process(library):
     config = benchmark.BenchmarkConfig(seconds=0.01, rounds=1)
     (result,) = benchmark.take_turns(config, [(library, "median")], 10, 2)

@@ -59,6 +59,7 @@ def test_every_example_is_listed_and_tested():
         assert f'run_example("{program.stem}")' in tested
 
 
+@pytest.mark.slow
 def test_the_examples_for_several_machines_run_under_torchrun(tmp_path):
     blocks = re.findall(
         r"^```python\n(.*?)^```", (ROOT / "docs/several-machines.md").read_text(), re.M | re.S

@@ -102,10 +102,12 @@ def installed(tmp_path_factory):
     return train
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_the_demo(installed):
     assert installed()["test_accuracy"] > 0.93
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_runs_the_covertype_preset(installed, data_dir):
     metrics = installed("--preset", "covertype", "--data", data_dir / "covertype/covtype.data.gz")
     assert metrics["test_accuracy"] >= 0.75

@@ -44,6 +44,7 @@ def output_of(job):
 
 
 @pytest.mark.parametrize("parallel", ["data", "particles"])
+@pytest.mark.slow
 def test_two_ranks_stopped_and_resumed_match_one_process(tmp_path, parallel, capsys):
     # Odd sizes, so that neither the rows nor the particles divide evenly. Plain small steps keep rounding
     # from growing.

@@ -82,6 +82,7 @@ def test_svgd_with_20000_particles_needs_under_500_mb(backend):
     assert float(used) < 500
 
 
+@pytest.mark.slow
 def test_a_baseline_cpu_with_nowhere_to_cache_gives_the_same_step():
     """Compiles for 128-bit vectors, with numba finding no writable folder, as in a read-only install."""
     error = python(

@@ -305,6 +305,7 @@ def test_a_bound_that_a_distribution_enforces_still_holds_in_sample(graph_calls)
     assert posterior.draws.min() >= 0 and len(graph_calls) > 100
 
 
+@pytest.mark.slow
 def test_inductor_serves_train_and_resumes_bit_for_bit():
     design = torch.randn(7, 3).double()
 
@@ -321,6 +322,7 @@ def test_inductor_serves_train_and_resumes_bit_for_bit():
     assert torch.equal(*ends)
 
 
+@pytest.mark.slow
 def test_inductor_serves_sample_and_leaves_validation_on():
     def potential(p):
         return p["rate"] - 2 * p["rate"].log() + bowl(p["x"] - p["rate"][:, None])
