@@ -35,7 +35,9 @@ class _Circular(Constraint):
         return value.isfinite()
 
 
-ordered, positive_ordered, circular = _Ordered(False), _Ordered(True), _Circular()
+ordered = _Ordered(False)
+positive_ordered = _Ordered(True)
+circular = _Circular()
 
 
 class Image(Constraint):
