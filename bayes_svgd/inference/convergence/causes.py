@@ -1,5 +1,7 @@
 """Faults of a potential that show once particles or chains have run on it."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -64,20 +66,28 @@ def gradient_misses_changes(density: Density, x: Tensor) -> bool:
     A jump or a detached term does that. SVGD reads gradients only, so it would follow another density.
     """
     ends = x.roll(1, 0)
-    values, slopes = [], []
-    for node in range(SEGMENTS + 1):
+
+    @functools.cache
+    def at(node: int) -> tuple[Tensor, Tensor]:
         value, gradients = density.in_double(x.lerp(ends, node / SEGMENTS))
-        values.append(value)
-        slopes.append((gradients * in_double(ends - x)).sum(1))
-    usable = torch.stack(values).isfinite().all(0)
-    fine = torch.trapezoid(torch.stack(slopes), dx=1 / SEGMENTS, dim=0)
-    coarse = torch.trapezoid(torch.stack(slopes[::2]), dx=2 / SEGMENTS, dim=0)
+        return value, (gradients * in_double(ends - x)).sum(1)
+
+    def integral(stride: int) -> Tensor:
+        slopes = torch.stack([at(node)[1] for node in range(0, SEGMENTS + 1, stride)])
+        return torch.trapezoid(slopes, dx=stride / SEGMENTS, dim=0)
+
+    change = at(SEGMENTS)[0] - at(0)[0]
+    # Near a Gaussian a few nodes show that the two agree, which spares a costly potential most of the work.
+    if any((change - integral(stride)).square().mean().sqrt() < LEAST_MISMATCH / 2 for stride in (8, 4)):
+        return False
+    fine = integral(1)
+    usable = torch.stack([at(node)[0] for node in range(SEGMENTS + 1)]).isfinite().all(0)
     mismatch, quadrature_error = (
-        float(gap[usable].square().mean().sqrt()) for gap in (values[-1] - values[0] - fine, fine - coarse)
+        float(gap[usable].square().mean().sqrt()) for gap in (change - fine, fine - integral(2))
     )
     # One pair's two integrals can agree by chance, so the fewer the pairs, the wider the margin.
     margin = 4 + 40 / max(int(usable.sum()), 1)
-    return mismatch > LEAST_MISMATCH + margin * quadrature_error + 4 * _rounding(density, values[0])
+    return mismatch > LEAST_MISMATCH + margin * quadrature_error + 4 * _rounding(density, at(0)[0])
 
 
 def likely_causes(
