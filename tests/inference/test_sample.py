@@ -191,7 +191,7 @@ def test_on_a_funnel_the_particles_are_chosen_from_the_draws():
 def test_a_funnel_that_no_coordinate_shows_is_not_called_converged():
     rotation = torch.linalg.qr(torch.randn(10, 10)).Q
     fails(
-        "R-hat|effective|diverged",
+        "R-hat|effective|diverged|needs more than",  # on some seeds the warm-up takes the whole budget
         lambda x: funnel(x @ rotation),
         torch.randn(100, 10),
         max_gradients=100_000,

@@ -57,11 +57,9 @@ class ParticleRun:
         """One step of a sampler built on `[self.x]`. If interrupted, the particles stay as they were."""
         before = self.x.clone(), self.values, self.gradients
         try:
-            self.x.grad = self.gradients
-            sampler.step()
+            self.move(sampler)
             if isinstance(sampler, WhitenedSVGD) and torch.equal(self.x, before[0]):
-                sampler.step()  # it stood still to test for noise, and these gradients have none
-            check_in_range(self.x, self.x.dtype)
+                self.move(sampler)  # it stood still to test for noise, and these gradients have none
             self.values, self.gradients = self.density(self.x)
             # A whitened cloud should keep its shape, so first the step of all its particles is shortened.
             pinned = self._back_off(before[0], together=3 if isinstance(sampler, WhitenedSVGD) else 0)
@@ -69,17 +67,32 @@ class ParticleRun:
             self.x.copy_(before[0])
             self.values, self.gradients = before[1:]
             raise
-        finally:
-            self.x.grad = None
-        self.steps += 1
-        self.levels.append(float(self.values.median()))
         self._steps_pinned = self._steps_pinned + 1 if pinned else 0
         self._steps_mostly_pinned = self._steps_mostly_pinned + 1 if 2 * pinned > len(self.x) else 0
         if self._steps_pinned >= PATIENCE_WITH_ONE or self._steps_mostly_pinned >= PATIENCE_WITH_MOST:
+            self.steps += 1
             raise PinnedError
+        self.record(sampler, self.x)
+
+    def move(self, sampler: Sampler) -> None:
+        self.x.grad = self.gradients
+        try:
+            sampler.step()
+        finally:
+            self.x.grad = None
+        check_in_range(self.x, self.x.dtype)
+
+    def restart(self, x: Tensor, values: Tensor, gradients: Tensor) -> None:
+        self.x.copy_(x)
+        self.values, self.gradients, self.steps, self.levels, self.history = values, gradients, 0, [], {}
+
+    def record(self, sampler: Sampler, points: Tensor) -> None:
+        """Count a step. `values` and `gradients` are those at `points`."""
+        self.steps += 1
+        self.levels.append(float(self.values.median()))
         entries = {
             "potential": float(in_double(self.values).mean()),
-            "spread": spread_from_gradients(self.x, self.gradients),
+            "spread": spread_from_gradients(points, self.gradients),
         }
         if isinstance(sampler, WhitenedSVGD):
             entries["residual"] = sampler.residual

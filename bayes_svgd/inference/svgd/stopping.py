@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.convergence.verdict import LARGEST_R_HAT
+from bayes_svgd.inference.svgd.few_gradients import try_few_gradients
 from bayes_svgd.inference.svgd.particle_run import ParticleRun
 from bayes_svgd.optim import NoisySVGD, WhitenedSVGD
 from bayes_svgd.optim.whitened.stages import SHAPE_BELOW
@@ -27,6 +28,8 @@ def has_arrived(sampler: Any, levels: Sequence[float], d: int) -> bool:
 
 def approach(run: ParticleRun, method: str, seed: int) -> str | None:
     """Step until `has_arrived`. Like the two functions below, it returns what failed."""
+    if method == "whitened" and try_few_gradients(run, before_chains=True):
+        return None
     # These few steps would not repay loading the fused path.
     sampler = (
         WhitenedSVGD([run.x], seed=0)
@@ -45,6 +48,8 @@ def approach(run: ParticleRun, method: str, seed: int) -> str | None:
 
 def run_whitened(run: ParticleRun) -> str | None:
     """Step to a fixed point."""
+    if try_few_gradients(run, before_chains=False):
+        return None
     sampler = WhitenedSVGD([run.x], seed=0)
     while not sampler.converged:
         if run.steps == run.budget:
