@@ -62,6 +62,7 @@ nav:
       - example-network-gap.md
       - example-inverse-problem.md
       - example-pyro-model.md
+      - example-comparing-models.md
       - example-lora.md
       - example-table.md
   - Internals:

@@ -128,3 +128,34 @@ def test_the_network_is_as_unsure_in_the_gap_as_nuts(run_example):
     assert np.abs(ratios[inside] - 1).max() < 0.2
     assert 0.7 < ratios[~inside].min() < 1.2  # beyond the data they are narrow, as the manual says
     assert np.abs((mean - reference["mean"]) / sd).max() < 0.3
+
+
+def test_the_bayes_factor_matches_quadrature_and_leave_one_out_agrees(run_example):
+    example = run_example("comparing_models")
+    # Each person's least-squares line and the squares left over are sufficient, and the lines are normal.
+    design, times = np.stack([np.ones(10), np.arange(10.0)], 1), example.times.double().numpy()
+    lines, squares = np.linalg.lstsq(design, times.T)[:2]
+    centre, scatter = lines.mean(1) - [250, 0], np.cov(lines) * 17
+
+    def log_evidence(slope_sds, log_shares):
+        start_sds, noises = np.arange(0.5, 100), np.arange(15, 45, 0.25)
+        points = grid(start_sds, slope_sds, noises)
+        weights = grid(stats.halfnorm.logpdf(start_sds, scale=30), log_shares, 0 * noises).sum(1)
+        weights += stats.halfnorm.logpdf(noise := points[:, 2], scale=30) + np.log(0.25)
+        each = points[:, :2, None] ** 2 * np.eye(2) + noise[:, None, None] ** 2 * np.linalg.inv(
+            design.T @ design
+        )
+        pooled = each + 18 * np.diag([40.0**2, 10.0**2])
+        total = 17 * np.linalg.slogdet(each)[1] + np.einsum("nij,ji->n", np.linalg.inv(each), scatter)
+        total += np.linalg.slogdet(pooled)[1] + 18 * np.linalg.inv(pooled) @ centre @ centre
+        total += squares.sum() / noise**2 + 2 * 18 * 8 * np.log(noise) + 180 * np.log(2 * np.pi)
+        return special.logsumexp(weights - total / 2) - 9 * np.linalg.slogdet(design.T @ design)[1]
+
+    slope_sds = np.arange(0.25, 20, 0.5)
+    exact = (
+        log_evidence([0.0], [0.0]),
+        log_evidence(slope_sds, stats.halfnorm.logpdf(slope_sds, scale=5) - np.log(2)),
+    )
+    np.testing.assert_allclose([value for value, _ in example.evidence.values()], exact, atol=0.06, rtol=0)
+    assert example.comparison.index[0] == "own slopes"
+    assert example.simulated.quantile(0.05) > 0 and example.simulated.std() > example.times.std()
