@@ -214,7 +214,7 @@ def costs() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("tasks", nargs="*", default=list(TASKS), help=f"of {', '.join(TASKS)}; or costs")
-    parser.add_argument("--data", type=Path, default=Path("data"), help="holds mnist/ and uci/")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="holds mnist/, uci/ and covertype/")
     parser.add_argument("--share", type=Path, default=Path("/usr/share"), help="holds Debian's data sets")
     parser.add_argument("--cache", type=Path, default=Path("runs/posthoc"), help="keeps the features")
     parser.add_argument("--seeds", type=int, default=3)

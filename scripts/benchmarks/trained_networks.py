@@ -1,4 +1,4 @@
-"""Four ordinarily trained networks, each as its last layer and the features that its body gives.
+"""Six ordinarily trained networks, each as its last layer and the features that its body gives.
 
 A classifier learns some of a data set's classes. The others, and a shifted copy of the test rows, are what
 it has not seen.
@@ -95,20 +95,41 @@ def quotations(data: Path, share: Path) -> Task:
     return task
 
 
+def forests(data: Path, share: Path) -> Task:
+    """A 54-128-128 network on 5 of Covertype's 7 types. The shift is noise of sd 1 on the 10 measurements."""
+    table = torch.from_numpy(np.loadtxt(data / "covertype/kaggle_train.csv", delimiter=",", skiprows=1))
+    x, labels = table[:, 1:-1].float(), table[:, -1].long() - 1
+    x[:, :10] = (x[:, :10] - x[:, :10].mean(0)) / x[:, :10].std(0)
+    parts, others = _split(x, labels, 5, (4000, 1000, 2500))
+    body, head = _two_layers(54, 128), nn.Linear(128, 5)
+    _train(nn.Sequential(body, head), parts[0], F.cross_entropy, epochs=60, lr=3e-3)
+    noisy = parts[2][0][:500] + F.pad(torch.randn(500, 10), (0, 44))
+    return _task(body, head, parts, {"shifted": noisy, "held-out classes": others})
+
+
 def concrete(data: Path, share: Path) -> Task:
-    """An 8-100-100-1 network on UCI's concrete, standardised. The shift is noise of sd 1 on every input."""
-    table = torch.from_numpy(np.loadtxt(data / "uci/concrete.txt")).float()
+    return _regression(data / "uci/concrete.txt", [600, 180, 250])
+
+
+def power(data: Path, share: Path) -> Task:
+    return _regression(data / "uci/power-plant.txt", [1000, 300, 1500])
+
+
+TASKS = {task.__name__: task for task in (digits, clothes, quotations, concrete, forests, power)}
+
+
+def _regression(path: Path, sizes: list[int]) -> Task:
+    """Two layers of 100 units on a standardised table. The shift is noise of sd 1 on every input."""
+    table = torch.from_numpy(np.loadtxt(path)).float()
     table = ((table - table.mean(0)) / table.std(0))[torch.randperm(len(table))]
-    parts = [(rows[:, :-1], rows[:, -1:]) for rows in table.split([600, 180, 250])]
-    body, head = (
-        nn.Sequential(nn.Linear(8, 100), nn.ReLU(), nn.Linear(100, 100), nn.ReLU()),
-        nn.Linear(100, 1),
-    )
+    parts = [(rows[:, :-1], rows[:, -1:]) for rows in table[: sum(sizes)].split(sizes)]
+    body, head = _two_layers(table.shape[1] - 1, 100), nn.Linear(100, 1)
     _train(nn.Sequential(body, head), parts[0], F.mse_loss, epochs=200, lr=3e-3)
     return _task(body, head, parts, {"shifted": parts[2][0] + torch.randn_like(parts[2][0])})
 
 
-TASKS = {task.__name__: task for task in (digits, clothes, quotations, concrete)}
+def _two_layers(inputs: int, width: int) -> nn.Module:
+    return nn.Sequential(nn.Linear(inputs, width), nn.ReLU(), nn.Linear(width, width), nn.ReLU())
 
 
 def _images(folder: Path, part: str) -> Rows:
