@@ -1,6 +1,7 @@
-"""Rank-normalised R-hat and effective sample sizes, as ArviZ and Stan define them."""
+"""Rank-normalised R-hat, effective sample sizes and Monte Carlo errors, as ArviZ and Stan define them."""
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -28,10 +29,8 @@ def mixing(draws: Tensor) -> Mixing:
     chains, length, d = draws.shape
     if length < LEAST_LENGTH:
         return Mixing(*torch.full((3, d), math.nan, dtype=torch.float64))
-    series = in_double(draws).cpu().numpy().transpose(2, 0, 1)
-    width = max(1, _BLOCK_ELEMENTS // (chains * length))
     with np.errstate(all="ignore"):
-        blocks = [_measure(np.ascontiguousarray(series[i : i + width])) for i in range(0, d, width)]
+        blocks = map(_measure, _blocks(draws))
         correlations, r_hat = (np.concatenate(part, -2) for part in zip(*blocks, strict=True))
         bulk, low, high = (_ess(each, 2 * chains) for each in correlations)
     # A tail that holds none of the draws, or all, counts as fully mixed.
@@ -42,12 +41,45 @@ def mixing(draws: Tensor) -> Mixing:
     return Mixing(*torch.from_numpy(np.stack([bulk, tail, np.fmax(*r_hat.T)])))
 
 
+def monte_carlo_errors(draws: Tensor) -> np.ndarray:
+    """The standard errors of the means and of the sds of `[chains, length, d]` draws, `[2, d]`.
+
+    A variance is the mean of squared deviations, so its error follows from their spread and their ESS.
+    """
+    if draws.shape[1] < LEAST_LENGTH:
+        return np.full((2, draws.shape[2]), math.nan)
+
+    def error_of_mean(series: np.ndarray, ddof: int) -> np.ndarray:
+        halves = _halves(series)
+        return series.std((1, 2), ddof=ddof) / np.sqrt(_ess(_autocorrelations(halves), halves.shape[1]))
+
+    def errors(series: np.ndarray) -> np.ndarray:
+        squares = (series - series.mean((1, 2), keepdims=True)) ** 2
+        return np.stack(
+            [error_of_mean(series, 1), error_of_mean(squares, 0) / (2 * squares.mean((1, 2)) ** 0.5)]
+        )
+
+    with np.errstate(all="ignore"):
+        return np.concatenate([errors(series) for series in _blocks(draws)], 1)
+
+
+def _blocks(draws: Tensor) -> Iterator[np.ndarray]:
+    """`[coordinates, chains, length]` each."""
+    series = in_double(draws).cpu().numpy().transpose(2, 0, 1)
+    width = max(1, _BLOCK_ELEMENTS // series[0].size)
+    return (np.ascontiguousarray(series[i : i + width]) for i in range(0, len(series), width))
+
+
+def _halves(series: np.ndarray) -> np.ndarray:
+    half = series.shape[2] // 2
+    return np.concatenate([series[..., :half], series[..., -half:]], 1)
+
+
 def _measure(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of `[d, chains, length]` draws: the autocorrelations of the ranks and of the two tails, `[3, d, lags]`,
     and R-hat of the ranks of the values and of their distances from the median, `[d, 2]`.
     """
-    half = series.shape[2] // 2
-    halves = np.concatenate([series[..., :half], series[..., -half:]], 1)
+    halves = _halves(series)
     count = halves[0].size
     order = halves.reshape(-1, count).argsort() + np.arange(0, halves.size, count)[:, None]
     ordered = halves.take(order)

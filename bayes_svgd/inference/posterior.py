@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ from bayes_svgd._core.particles import (
 )
 from bayes_svgd.diagnostics import chain_plots, plots
 from bayes_svgd.diagnostics.calibration import as_numbers
-from bayes_svgd.diagnostics.mixing import mixing
+from bayes_svgd.diagnostics.mixing import mixing, monte_carlo_errors
 from bayes_svgd.inference import arviz_export
 from bayes_svgd.inference.posterior_file import DETAILS, read_posterior, write_posterior
 from bayes_svgd.inference.target import Target
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 STAND_IN = "stand-in"
+LARGEST_SD_ERROR = 0.05
+"""As a share of the sd. A normal's is 0.035 at 400 effective draws, the fewest that converge."""
 _DEFAULT_SHOWN = 6
 _MOST_SHOWN = 12
 _MOST_SCATTERED = 2000
@@ -108,7 +111,9 @@ class Posterior:
     def summary(self, level: float = 0.9) -> DataFrame:
         """A row for each coordinate of the draws: mean, sd, and the median between the ends of an interval.
 
-        Where chains ran, also `ess`, the lesser of bulk and tail effective sample size, and `r_hat`.
+        Where chains ran, also the Monte Carlo standard errors `mcse_mean` and `mcse_sd`; `ess`, the lesser of
+        bulk and tail effective sample size; and `r_hat`. It warns if the chains converged and yet an sd's
+        error is over 5% of it, as under a heavy tail.
         """
         import numpy as np
         import pandas as pd
@@ -121,8 +126,12 @@ class Posterior:
             table[f"{100 * share:g}%"] = quantile
         if self.chains:
             bulk, tail, r_hat = mixing(self._by_chain())
+            table["mcse_mean"], table["mcse_sd"] = monte_carlo_errors(self._by_chain())
             table |= {"ess": bulk.fmin(tail).numpy(), "r_hat": r_hat.numpy()}
-        return pd.DataFrame(table, index=column_names(self.particles))
+        frame = pd.DataFrame(table, index=column_names(self.particles))
+        if self.chains and self.converged:
+            _warn_of_rough_sds(frame)
+        return frame
 
     def to_arviz(
         self,
@@ -236,6 +245,18 @@ class Posterior:
         chosen, remark = self._choose(names, order)
         title = f"{self.chains} chains" + (remark and f", the {remark} with the least ESS")
         return {name: draws[:, :, column] for name, column in chosen.items()}, title
+
+
+def _warn_of_rough_sds(table: DataFrame) -> None:
+    shares = (table["mcse_sd"] / table["sd"]).sort_values(ascending=False)
+    if len(rough := shares[shares > LARGEST_SD_ERROR]):
+        listed = ", ".join(f"{name} ({share:.0%})" for name, share in rough.head(3).items())
+        warnings.warn(
+            f"The Monte Carlo error of the sd is over {LARGEST_SD_ERROR:.0%} for {listed}"
+            f"{f' and {len(rough) - 3} more' if len(rough) > 3 else ''}. Under a heavy tail a few draws "
+            "decide the sd: report the quantiles, which are steadier, or raise draws=.",
+            stacklevel=3,
+        )
 
 
 def _checked_copy(particles: Any, label: str) -> Particles:

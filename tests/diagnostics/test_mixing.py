@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from bayes_svgd.diagnostics.mixing import mixing
+from bayes_svgd.diagnostics.mixing import mixing, monte_carlo_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -60,3 +60,11 @@ def test_a_tail_that_only_the_unused_middle_draws_reach_is_arvizs():
     draws[0, 4] = -100
     expected = [arviz.ess(column, method="tail") for column in draws.permute(2, 0, 1).numpy()]
     np.testing.assert_allclose(mixing(draws).ess_tail, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("correlation", [-0.6, 0.8])
+def test_the_monte_carlo_errors_are_the_spread_over_repeated_runs(correlation):
+    runs = (autoregressions(8, 200, [correlation] * 400) / 3).exp()
+    spreads = [float(figure.std()) for figure in (runs.mean((0, 1)), runs.std((0, 1)))]
+    assert monte_carlo_errors(runs).mean(1).tolist() == pytest.approx(spreads, rel=0.15)
+    assert np.isnan(monte_carlo_errors(runs[:, :3])).all()

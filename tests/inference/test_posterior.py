@@ -113,8 +113,17 @@ def test_the_summary_and_arviz_see_the_same_chains(with_chains):
     theirs, ours = arviz.summary(data, round_to="none"), with_chains.summary()
     theirs["ess"] = theirs[["ess_bulk", "ess_tail"]].min(axis=1)
     assert ours.loc["b[0]", "ess"] == pytest.approx(theirs.loc["b[0]", "ess"])
-    columns = ["mean", "sd", "r_hat"]
+    columns = ["mean", "sd", "mcse_mean", "mcse_sd", "r_hat"]
     np.testing.assert_allclose(theirs[columns], ours[columns], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_summary_warns_of_an_sd_that_a_few_draws_decide():
+    draws = {"light": torch.randn(3200), "heavy": (2 * torch.randn(3200)).exp(), "fixed": torch.ones(3200)}
+    with pytest.warns(UserWarning, match=r"over 5% for heavy \(\d+%\)\. .*quantiles"):
+        table = Posterior(draws, True, draws=draws, chains=32).summary()
+    assert table.loc["light", "mcse_sd"] == pytest.approx(6400**-0.5, rel=0.2)
+    Posterior(draws, False, draws=draws, chains=32).summary()  # it has had a graver warning
 
 
 @pytest.mark.parametrize(
