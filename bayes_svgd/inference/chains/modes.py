@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Chains
+from bayes_svgd.inference.chains.labels import check_labels
 from bayes_svgd.inference.chains.nested_modes import Excess, around, fit_unseen
 from bayes_svgd.inference.chains.scouts import are_parted, descend, log_mass_near, promising_starts, scattered
 from bayes_svgd.inference.chains.tuning import Pace
@@ -19,6 +20,8 @@ from bayes_svgd.inference.geometry.metric import Metric, fit_metric
 MOST_MODES = 8
 MOST_FALSE_ALARMS, MOST_WEIGHINGS = 2, 12
 NEGLIGIBLE_LOG_SHARE = -12.0
+WINDOW_FOR_LABELS = 3
+"""The first in which no chain is moved onto another, and the chart is good enough to tell stuck from slow."""
 LEAST_DEPTH = 2.0
 """Of a scout below the peak that the draws imply, before a spike is looked for."""
 MOST_EXCESS = 10.0
@@ -69,6 +72,12 @@ class Mode:
         return float(centre.square().sum()) < 9 + len(centre) / 10
 
 
+def refuse_copies_early(chains: Chains, window: Window, number: int) -> None:
+    """Chains that cannot mix go through every window of the warm-up, so one of these is checked."""
+    if number == WINDOW_FOR_LABELS and not window.explored > MIXED:
+        check_labels(chains.density, window.x, chains.density.start, MOST_MODES)
+
+
 def find_modes(
     home: Mode, starts: Tensor, warm_up: Callable[[Tensor], Iterator[Mode]], tick: Callable[[], object]
 ) -> tuple[list[Mode], bool]:
@@ -80,6 +89,8 @@ def find_modes(
     if not len(starts) and home.window.explored > MIXED:
         return [home], True
     search = _Search(home, starts, tick)
+    if len(search.rows):
+        check_labels(home.chains.density, home.window.x, search.ends.points[search.rows], MOST_MODES)
     while len(search.rows) and search.has_patience:
         group = search.next_group()
         if search.may_matter(int(group[0])):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bayes_svgd._core.particles import in_double
 from bayes_svgd.inference.chains.hamiltonian import Chains
-from bayes_svgd.inference.chains.modes import MOST_MODES, Mode, find_modes
+from bayes_svgd.inference.chains.modes import MOST_MODES, Mode, find_modes, refuse_copies_early
 from bayes_svgd.inference.chains.record import Record
 from bayes_svgd.inference.chains.saved_state import Drawing, SavedState, WarmingUp
 from bayes_svgd.inference.chains.schedule import AFFORDABLE, CHAINS, FIRST_BLOCK, Schedule, Standing
@@ -125,6 +125,7 @@ class ChainRun:
             self._tick(chains)
 
         for number, window in enumerate(learn_chart(chains, pace, home.window, tick, done), done + 1):
+            refuse_copies_early(chains, window, number)
             pending = self._mark(chains, pace, WarmingUp(window, number))
         self.saved = self._mark(chains, pace, WarmingUp(window, None))
         return Mode(chains, pace, window)
