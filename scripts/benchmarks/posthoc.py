@@ -14,7 +14,7 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,11 +33,15 @@ GRID = 17  # of laplace-torch's prior precisions, from 1e-4 to 1e4. Its default 
 
 
 class Method(NamedTuple):
-    """`doubts` gives one or more scores of how unfamiliar each row is, of which the best counts."""
+    """`doubts` gives one or more scores of how unfamiliar each row is, of which the best counts.
+
+    `share` is one more for a classifier with draws: the mutual information over the predictive entropy.
+    """
 
     log_probs: Callable[[Tensor, Tensor], Tensor]
     probs: Callable[[Tensor], Tensor]
     doubts: Callable[[Tensor], list[Tensor]]
+    share: Callable[[Tensor], list[Tensor]] | None = None
 
 
 def is_regression(task: Task) -> bool:
@@ -106,20 +110,28 @@ def laplace(task: Task, structure: str, tuning: str) -> Method:
             "glm", tuning, prior_structure="scalar", val_loader=validation, grid_size=GRID
         )
 
-    def information(x: Tensor) -> Tensor:
+    @cache
+    def uncertainty(x: Tensor) -> tuple[Tensor, Tensor]:
         probs = fitted.predictive_samples(x, n_samples=100)
-        return Categorical(probs.mean(0)).entropy() - Categorical(probs).entropy().mean(0)
+        total = Categorical(probs.mean(0)).entropy()
+        return total - Categorical(probs).entropy().mean(0), total
 
-    return regressor(predictive) if is_regression(task) else classifier(fitted, information)
+    if is_regression(task):
+        return regressor(predictive)
+    return classifier(fitted, lambda x: uncertainty(x)[0])._replace(
+        share=lambda x: [torch.div(*uncertainty(x))]
+    )
 
 
 def posthoc(task: Task) -> Method:
     likelihood = bs.GaussianLikelihood() if is_regression(task) else bs.CategoricalLikelihood()
     model = bs.posthoc(task.head, task.training, likelihood=likelihood, validation=task.validation)
+    predict = cache(model.predict)
     return Method(
         partial(model.log_likelihood, per_row=True),
         model.predict_proba,
-        lambda x: [model.predict(x).epistemic.flatten()],
+        lambda x: [predict(x).epistemic.flatten()],
+        None if is_regression(task) else lambda x: [predict(x).epistemic / predict(x).total],
     )
 
 
@@ -141,22 +153,27 @@ def timed(action: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def measure(task: Task, fit: Callable[[Task], Method]) -> Tensor:
-    """NLL, accuracy, the two AUROCs, and seconds. NaN where a figure does not apply."""
+    """NLL, accuracy, four AUROCs, and seconds. NaN where a figure does not apply."""
     method, seconds = timed(lambda: fit(task))
     x, y = task.test
     with torch.no_grad():
         accuracy = (
             math.nan if is_regression(task) else 100 * float((method.probs(x).argmax(1) == y).float().mean())
         )
-        familiar, areas = method.doubts(x), [math.nan, math.nan]
+        nll = -float(method.log_probs(x, y).mean())
+        areas = [*aurocs(task, method.doubts), *aurocs(task, method.share)]
+    return torch.tensor([nll, accuracy, *areas, seconds + task.body_seconds])
+
+
+def aurocs(task: Task, scores: Callable[[Tensor], list[Tensor]] | None) -> list[float]:
+    """Of the best score, for the test rows against the shifted ones and against the held-out classes."""
+    areas, x = [math.nan, math.nan], task.test[0]
+    if scores:
         for column, unseen in enumerate(task.unseen.values()):
-            pairs = zip(familiar, method.doubts(unseen), strict=True)
-            areas[column] = max(
-                roc_auc_score([0] * len(x) + [1] * len(unseen), torch.cat(pair)) for pair in pairs
-            )
-        return torch.tensor(
-            [-float(method.log_probs(x, y).mean()), accuracy, *areas, seconds + task.body_seconds]
-        )
+            pairs = zip(scores(x), scores(unseen), strict=True)
+            is_unseen = [0] * len(x) + [1] * len(unseen)
+            areas[column] = max(roc_auc_score(is_unseen, torch.cat(pair)) for pair in pairs)
+    return areas
 
 
 def compare(name: str, options: argparse.Namespace) -> None:
@@ -178,12 +195,15 @@ def compare(name: str, options: argparse.Namespace) -> None:
             label,
             *(
                 f"{value:.{digits}f}"
-                for value, digits in zip(torch.stack(runs).mean(0), (4, 2, 3, 3, 2), strict=True)
+                for value, digits in zip(torch.stack(runs).mean(0), (4, 2, 3, 3, 3, 3, 2), strict=True)
             ),
         ]
         for label, runs in results.items()
     ]
-    print(markdown([name, "NLL", "accuracy", "AUROC, shifted", "AUROC, held-out classes", "seconds"], rows))
+    areas = [
+        f"{score}, {rows}" for score in ("AUROC", "by share") for rows in ("shifted", "held-out classes")
+    ]
+    print(markdown([name, "NLL", "accuracy", *areas, "seconds"], rows), flush=True)
 
 
 def costs() -> None:
@@ -224,7 +244,9 @@ def main() -> None:
     torch.set_num_threads(1)
     if options.tasks != ["costs"]:
         importlib.import_module("laplace")  # off the clock
-    warnings.filterwarnings("ignore", "By default `link_approx`|Without validation")
+    warnings.filterwarnings(
+        "ignore", "By default `link_approx`|`val_loader` will be ignored|Without validation"
+    )
     torch.optim.SGD([torch.zeros(1)])  # the first optimizer loads much of torch, which is no method's time
     for name in options.tasks:
         if name == "costs":
