@@ -6,17 +6,20 @@ from pathlib import Path
 from posteriors.easy import EASY
 from posteriors.further import FURTHER
 from posteriors.hard import HARD
+from posteriors.latent import LARGE, LATENT, LATENT_UNSEEN
 from posteriors.shapes import SHAPES
 from posteriors.small import SMALL
 from posteriors.unseen import UNSEEN
 
-MODELS = EASY | HARD | FURTHER | UNSEEN | SMALL
+MODELS = EASY | HARD | FURTHER | UNSEEN | SMALL | LATENT | LATENT_UNSEEN | LARGE
 GROUPS: dict[str, Mapping[str, object]] = {
     "easy": EASY,
     "hard": HARD,
     "further": FURTHER,
     "unseen": UNSEEN,
     "small": SMALL,
+    "latent": LATENT,
+    "latent_unseen": LATENT_UNSEEN,
     "shapes": SHAPES,
 }
 

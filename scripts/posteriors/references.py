@@ -1,12 +1,14 @@
 """Reference means, sds and 5% and 95% points: the data folder's where it has them, else NumPyro's NUTS."""
 
+import itertools
 import json
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from posteriors import EASY, HARD, MODELS, further, unseen
+from posteriors import EASY, HARD, MODELS, further, latent, unseen
 from posteriors.model import Builder
 from posteriors.nuts import jax_arrays, run_nuts
 
@@ -24,6 +26,8 @@ _FOR_NUTS: dict[str, Builder] = {
     "eight_schools_centred": EASY["eight_schools"],
     "poisson_groups": partial(further.poisson_groups, centred=False),
     "growth_curves": partial(unseen.growth_curves, centred=False),
+    "disease_map": partial(latent.disease_map, centred=False),
+    "three_factors": partial(latent.three_factors, centred=False),
 }
 DRAWS = 30_000
 
@@ -32,7 +36,9 @@ Reference = dict[str, list[float]]
 
 
 def reference(name: str, folder: Path) -> Reference:
-    if name in HARD:
+    if name in latent.NORMAL:
+        return by_quadrature(*latent.NORMAL[name]())
+    if name in HARD | latent.LATENT:
         stored = json.loads((folder / "posteriordb" / "hard" / f"{name}.json").read_text())
         return {key: np.array(stored[key], dtype=float).tolist() for key in ("mean", "sd", "q05", "q95")}
     return long_nuts(name, folder) | (published(name, folder) if name in PUBLISHED else {})
@@ -42,6 +48,32 @@ def published(name: str, folder: Path) -> Reference:
     """posteriordb's means and sds. It gives no quantiles."""
     stored = json.loads((folder / "posteriordb" / "reference" / f"{PUBLISHED[name]}.json").read_text())
     return {"mean": stored["mean"], "sd": stored["sd"]}
+
+
+def by_quadrature(y: np.ndarray, covariances: list[np.ndarray]) -> Reference:
+    """Of the log scales s, where y ~ N(0, C_0 + sum_k exp(2 s_k) C_k) and each exp(s_k) is half-normal."""
+    fixed, *parts = covariances
+
+    def log_density(log_sd: tuple[float, ...]) -> float:
+        variances = np.exp(2 * np.array(log_sd))
+        root = np.linalg.cholesky(fixed + np.tensordot(variances, parts, 1))
+        fit = np.square(solve_triangular(root, y, lower=True)).sum() / 2 + np.log(root.diagonal()).sum()
+        return sum(log_sd) - variances.sum() / 2 - fit
+
+    bounds = np.array([[-14.0, 1.0]] * (len(parts) - 1) + [[-3.0, 1.0]])
+    for size in (16, 24, 48):  # each grid narrows the next to where the mass is
+        axes = np.linspace(*bounds.T, size).T
+        logs = np.array([log_density(point) for point in itertools.product(*axes)])
+        mass = np.exp(logs - logs.max()).reshape([size] * len(axes))
+        margins = [np.moveaxis(mass, k, 0).reshape(size, -1).sum(1) / mass.sum() for k in range(len(axes))]
+        for k, (axis, margin) in enumerate(zip(axes, margins, strict=True)):
+            held = np.flatnonzero(margin > 1e-6)
+            bounds[k] = axis[max(held[0] - 1, 0)], axis[min(held[-1] + 1, size - 1)]
+    figures = []
+    for axis, margin in zip(axes, margins, strict=True):
+        points = np.interp([0.05, 0.95], margin.cumsum() - margin / 2, axis)
+        figures.append([margin @ axis, np.sqrt(margin @ (axis - margin @ axis) ** 2), *points])
+    return dict(zip(("mean", "sd", "q05", "q95"), np.transpose(figures).tolist(), strict=True))
 
 
 def long_nuts(name: str, folder: Path) -> Reference:
