@@ -172,7 +172,7 @@ def three_factors(folder: Path, a: Arrays, centred: bool = True) -> Model:
 
 
 def convolution_map(folder: Path, a: Arrays, side: int) -> Model:
-    """BYM2 (Riebler et al., 2016) on a lattice, as Stan's case study writes it, with 2 side^2 + 3 parameters."""
+    """BYM2 (Riebler et al., 2016) on a lattice, non-centred, with 2 side^2 + 3 parameters."""
     rng = np.random.default_rng(25)
     expected, unit = rng.gamma(2, 4, side**2), _hills(side, rng).std()
     truth = 0.8 * (0.7 * _hills(side, rng).ravel() / unit + 0.7 * rng.normal(size=side**2))
