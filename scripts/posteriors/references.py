@@ -62,7 +62,7 @@ def by_quadrature(y: np.ndarray, covariances: list[np.ndarray]) -> Reference:
 
     bounds = np.array([[-14.0, 1.0]] * (len(parts) - 1) + [[-3.0, 1.0]])
     for size in (16, 24, 48):  # each grid narrows the next to where the mass is
-        axes = np.linspace(*bounds.T, size).T
+        axes = np.linspace(bounds[:, 0], bounds[:, 1], size).T
         logs = np.array([log_density(point) for point in itertools.product(*axes)])
         mass = np.exp(logs - logs.max()).reshape([size] * len(axes))
         margins = [np.moveaxis(mass, k, 0).reshape(size, -1).sum(1) / mass.sum() for k in range(len(axes))]

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from bayes_svgd.inference.geometry import noncentring, noncentring_fused
-from bayes_svgd.inference.geometry.chart import Chart, fit_chart
+from bayes_svgd.inference.geometry.chart import Chart
+from bayes_svgd.inference.geometry.chart_fit import fit_chart
 from bayes_svgd.inference.geometry.metric import Metric, fit_metric
 from bayes_svgd.inference.geometry.noncentring import FEW_ROWS, NonCentring
 

@@ -18,7 +18,8 @@ from bayes_svgd.inference.chains.warm_up import Window, learn_chart, settle
 from bayes_svgd.inference.convergence.causes import FaultyPotentialError, check_gradient, check_in_range
 from bayes_svgd.inference.convergence.verdict import Verdict
 from bayes_svgd.inference.density import Density
-from bayes_svgd.inference.geometry.chart import Atlas, Chart, fit_chart, refit
+from bayes_svgd.inference.geometry.chart import Atlas, Chart
+from bayes_svgd.inference.geometry.chart_fit import fit_chart, refit
 from bayes_svgd.inference.geometry.metric import fit_metric
 
 TUNING = 12
@@ -86,7 +87,7 @@ class ChainRun:
         latest, starts = x[:, -4:].flatten(0, 1), in_double(starts)
         if min(x.shape[:2]) < 8 or not values.isfinite().all():
             return self.run(latest, torch.cat([starts, latest]))
-        chart = fit_chart(x, gradients)
+        chart = fit_chart(x, gradients, self.density.in_double)
         if not chart.is_balanced(x.flatten(0, 1), gradients.flatten(0, 1)):
             return self.run(latest, torch.cat([starts, latest]))
         chains, pace = self._new_chains(x[:, -1], chart), Pace(x.shape[2] ** -0.25, 4.0)
@@ -200,7 +201,7 @@ class ChainRun:
         if len(chains.atlas.charts) > 1:
             return False
         x, gradients = self.record.spaced(REFIT_LENGTH)
-        chart, misfit, before = refit(chains.atlas.charts[0], x, gradients)
+        chart, misfit, before = refit(chains.atlas.charts[0], x, gradients, self.density.in_double)
         if not misfit < REFIT_GAIN * before:
             return False
         chains.use(Atlas([chart]))

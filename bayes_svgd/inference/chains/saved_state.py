@@ -15,8 +15,10 @@ from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.geometry.chart import Atlas, Chart
 from bayes_svgd.inference.geometry.metric import Metric
 from bayes_svgd.inference.geometry.noncentring import NonCentring
+from bayes_svgd.inference.geometry.rotation import Rotation
 
-VERSION = 1
+VERSION = 2
+"""Version 1 differs only in that its charts have no rotation."""
 _SAME_POTENTIAL = 0.05  # nats; another number of threads rounds float32 sums differently
 
 
@@ -64,14 +66,15 @@ class SavedState:
     def from_state(state: Any) -> "SavedState | None":
         """None if another release saved it in another form: the chains can always start again."""
         try:
-            return _rebuilt(state["bookmark"]) if state["version"] == VERSION else None
+            return _rebuilt(state["bookmark"]) if state["version"] <= VERSION else None
         except (KeyError, TypeError):
             return None
 
 
 # By the names in the file, which outlast those of the classes.
 _KINDS: dict[str, Any] = {"Bookmark": SavedState, "Learning": WarmingUp} | {
-    kind.__name__: kind for kind in (Drawing, Window, Record, Pace, Points, Atlas, Chart, Metric, NonCentring)
+    kind.__name__: kind
+    for kind in (Drawing, Window, Record, Pace, Points, Atlas, Chart, Metric, NonCentring, Rotation)
 }
 _STORED_NAMES = {kind: name for name, kind in _KINDS.items()}
 

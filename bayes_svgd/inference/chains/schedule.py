@@ -37,7 +37,7 @@ class Schedule:
         self.affordable = min(min(affordable, AFFORDABLE) * scale, self.limit)
         self.patience = min(max(PATIENCE * scale, self.limit / 4), 0.7 * self.limit)
         self.length = math.ceil(wanted / CHAINS)
-        self.capacity = max(512, 2 * self.length + 2)
+        self.capacity = max(min(512, 2**20 // d), 2 * self.length + 2)
         # The worst of d errors grows as sqrt(log d), which more draws make up for.
         self.aim = wanted * min(max(1, math.log(d, 12)), 2)
         self.fitted_on = fitted_on

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from bayes_svgd.inference.chains.hamiltonian import Chains, Outcome
 from bayes_svgd.inference.chains.tuning import Pace, Tuner
-from bayes_svgd.inference.geometry.chart import Atlas, Chart, refit
+from bayes_svgd.inference.geometry.chart import Atlas, Chart
+from bayes_svgd.inference.geometry.chart_fit import refit
 from bayes_svgd.inference.geometry.metric import fit_metric
 
 SETTLING_BLOCK, MOST_SETTLING_BLOCKS = 6, 40
@@ -85,7 +86,9 @@ def learn_chart(chains: Chains, pace: Pace, window: Window, tick: Tick, done: in
         window = window.part(
             _rescue(chains, window) if number < WINDOWS_WITH_RESCUE else everyone, length // 6
         )
-        chart, misfit, before = refit(chains.atlas.charts[0], window.x, window.gradients)
+        chart, misfit, before = refit(
+            chains.atlas.charts[0], window.x, window.gradients, chains.density.in_double
+        )
         if misfit < before:
             chains.use(Atlas([chart]))
         yield window

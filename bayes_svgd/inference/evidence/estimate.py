@@ -150,7 +150,8 @@ def _thinned(draws: Tensor, most: int) -> Tensor:
 
 def _fit_proposal(density: Density, x: Tensor) -> Proposal:
     values, gradients = map(torch.cat, zip(*map(density.in_double, x.split(AT_ONCE)), strict=True))
-    return Proposal.fit(*(part.unflatten(0, (CHAINS // 2, -1)) for part in (x, _finite(values), gradients)))
+    x, values, gradients = (part.unflatten(0, (CHAINS // 2, -1)) for part in (x, _finite(values), gradients))
+    return Proposal.fit(x, values, gradients, density.in_double)
 
 
 def _values(density: Density, x: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from bayes_svgd.inference.geometry.chart import fit_chart
+from bayes_svgd.inference.geometry.chart import Layer
+from bayes_svgd.inference.geometry.chart_fit import fit_chart
 from bayes_svgd.inference.geometry.metric import Metric, fit_metric
-from bayes_svgd.inference.geometry.noncentring import NonCentring
+from bayes_svgd.inference.geometry.rotation import Evaluate
 
 MOST_SPLITS = 4
 """In a row, so there are up to 16 normals."""
@@ -25,12 +26,12 @@ class Proposal:
 
     metrics: list[Metric]
     shares: Tensor
-    layers: tuple[NonCentring, ...] = ()
+    layers: tuple[Layer, ...] = ()
 
     @classmethod
-    def fit(cls, x: Tensor, values: Tensor, gradients: Tensor) -> "Proposal":
+    def fit(cls, x: Tensor, values: Tensor, gradients: Tensor, evaluate: Evaluate) -> "Proposal":
         """To `[chains, length, d]` draws, with the potential and its gradient there."""
-        layers = fit_chart(x, gradients).layers
+        layers = fit_chart(x, gradients, evaluate).layers
         x, values, gradients = (part.flatten(0, 1) for part in (x, values, gradients))
         for layer in reversed(layers):
             x = layer.inverse(x)

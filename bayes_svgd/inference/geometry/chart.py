@@ -8,18 +8,22 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from bayes_svgd.inference.geometry.metric import Metric, fit_metric
+from bayes_svgd.inference.geometry.metric import Metric
 from bayes_svgd.inference.geometry.noncentring import NonCentring
-from bayes_svgd.inference.geometry.noncentring_fit import fit_noncentring
+from bayes_svgd.inference.geometry.rotation import Rotation
 
-LAYERS = ((False, 2, 0.9), (True, 1, 0.6))
-"""Whether squares are parents, the most such layers, and the share of the misfit that one may leave."""
-LAYER_DRAWS = 1000
-LARGEST_HIERARCHY = 4000
-"""Coordinates. The search for parents holds d x d matrices."""
-
+Layer = NonCentring | Rotation
 Mapped = tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]
 """x, log |dx/dz|, and the map from grad F(x) to the gradient of z's potential, F(x) - log |dx/dz|."""
+
+
+def through(layers: Sequence[Layer], y: Tensor, log_volume: Tensor) -> Mapped:
+    """Each of `layers` in turn, after a map that has reached y with this `log_volume`."""
+    pulls: list[Callable[[Tensor], Tensor]] = []
+    for layer in layers:
+        y, change, pull = layer.forward(y)
+        log_volume, pulls = log_volume + change, [pull, *pulls]
+    return y, log_volume, lambda gradients: reduce(lambda g, pull: pull(g), pulls, gradients)
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,7 @@ class Chart:
     """x is `metric`, then each of `layers` in turn, applied to z."""
 
     metric: Metric
-    layers: tuple[NonCentring, ...] = ()
+    layers: tuple[Layer, ...] = ()
 
     @cached_property
     def _log_volume(self) -> Tensor:
@@ -37,11 +41,8 @@ class Chart:
         x, log_volume = self.metric.forward(z), self._log_volume
         if not self.layers:
             return x, log_volume, self.metric.pull
-        pulls: list[Callable[[Tensor], Tensor]] = [self.metric.pull]
-        for layer in self.layers:
-            x, change, pull = layer.forward(x)
-            log_volume, pulls = log_volume + change, [pull, *pulls]
-        return x, log_volume, lambda gradients: reduce(lambda g, pull: pull(g), pulls, gradients)
+        x, log_volume, pull = through(self.layers, x, log_volume)
+        return x, log_volume, lambda gradients: self.metric.pull(pull(gradients))
 
     def inverse(self, x: Tensor) -> Tensor:
         for layer in reversed(self.layers):
@@ -59,41 +60,6 @@ class Chart:
         z = self.inverse(x)
         forces = self.forward(z)[2](gradients)
         return bool(forces.mean(0).square().sum() < 2 + z.shape[1] / 20 and 0.7 < (z * forces).mean() < 1.4)
-
-
-def fit_chart(x: Tensor, gradients: Tensor) -> Chart:
-    """The best chart for `[chains, length, d]` draws. A layer is kept if it helps on held-out chains."""
-    held = len(x) // 4
-    tests = x[:held].flatten(0, 1), gradients[:held].flatten(0, 1)
-    x, gradients = x[held:].flatten(0, 1), gradients[held:].flatten(0, 1)
-    chart = Chart(fit_metric(x, gradients))
-    misfit = chart.misfit(*tests)
-    stride = math.ceil(len(x) / LAYER_DRAWS)
-    for bends, most, gain in LAYERS if 1 < x.shape[1] <= LARGEST_HIERARCHY else ():
-        for _ in range(most):
-            if misfit < 0.3 + 2 * len(chart.layers) or not (
-                layer := fit_noncentring(x[::stride], gradients[::stride], bends)
-            ):
-                break
-            y = layer.inverse(x)
-            pulled = layer.forward(y)[2](gradients)
-            if not (y.square() + pulled.square()).sum().isfinite():
-                break
-            deeper = Chart(fit_metric(y, pulled), (layer, *chart.layers))
-            deeper_misfit = deeper.misfit(*tests)
-            if not deeper_misfit < gain * misfit:
-                break
-            chart, misfit, x, gradients = deeper, deeper_misfit, y, pulled
-    return chart
-
-
-def refit(chart: Chart, x: Tensor, gradients: Tensor) -> tuple[Chart, float, float]:
-    """A new chart for `[chains, length, d]` draws, with its misfit and that of `chart`."""
-    new = fit_chart(x, gradients)
-    # Long chains are judged whole: the rare visit to a neck that calls for a new chart may be in any of them.
-    judged = slice(None) if x.shape[1] >= 60 else slice(len(x) // 4)
-    misfits = [each.misfit(x[judged].flatten(0, 1), gradients[judged].flatten(0, 1)) for each in (new, chart)]
-    return new, misfits[0], misfits[1]
 
 
 @dataclass(frozen=True)

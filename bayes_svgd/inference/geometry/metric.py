@@ -13,6 +13,11 @@ from torch import Tensor
 
 SMALL = 48
 """Up to this many coordinates, one product with a full matrix costs less than two thin ones."""
+LARGE = 1024
+"""Coordinates, above which nothing in a chart or its fit is a d x d matrix."""
+FIRST_LEADING, STRONG, MOST_NUMBERS = 24, 16.0, 2**22
+"""Directions of the points and of the gradients, the factor in a variance that calls for more of them, and
+the size of the axes beyond which there are no more."""
 
 
 @dataclass(frozen=True)
@@ -74,22 +79,47 @@ def balanced_scales(x: Tensor, gradients: Tensor) -> Tensor:
 
 
 def fit_metric(x: Tensor, gradients: Tensor) -> Metric:
-    """From `[N, d]` points and gradients. Directions that the scales alone serve well get no axis."""
+    """From `[N, d]` points and gradients. Directions that the scales alone serve well get no axis.
+
+    Above `LARGE` coordinates, the axes are sought only where the points or the gradients vary most. That
+    space grows for as long as nearly all of it needs a strong stretch.
+    """
     count, d = x.shape
     centre, scale = x.mean(0), balanced_scales(x, gradients)
     both = torch.cat([(x - centre) / scale, (gradients - gradients.mean(0)) * scale]) / math.sqrt(count)
-    basis = None
-    if d > len(both):
-        basis, coordinates = torch.linalg.qr(both.T)
-        both = coordinates.T
+    leading = FIRST_LEADING if d > LARGE else count
+    while True:
+        spanning = (
+            both if leading >= count else torch.cat([_leading(rows, leading) for rows in both.split(count)])
+        )
+        basis = torch.linalg.qr(spanning.T).Q if d > len(spanning) else None
+        variances, axes = _geometric_mean(both if basis is None else both @ basis, d)
+        is_enough = (variances.log().abs() > math.log(STRONG)).sum() < leading
+        if leading >= count or is_enough or 8 * leading * d > MOST_NUMBERS:
+            break
+        leading *= 4
+    kept = variances.log().abs() > min(math.log(2), math.sqrt(d / count))
+    return Metric(
+        centre, scale, axes[:, kept] if basis is None else basis @ axes[:, kept], variances[kept].sqrt()
+    )
+
+
+def _geometric_mean(both: Tensor, d: int) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and eigenvectors of that of X'X and (G'G)^-1, where `both` is X above G."""
+    count = len(both) // 2
     ridge = 1e-3 * min(1, d / count) ** 2 + 1e-12 * float(both.square().sum())
-    identity = torch.eye(both.shape[1], dtype=x.dtype, device=x.device)
+    identity = torch.eye(both.shape[1], dtype=both.dtype, device=both.device)
     spread, curvature = (rows.T @ rows + ridge * identity for rows in both.split(count))
     root = torch.linalg.cholesky(curvature)
     values, vectors = torch.linalg.eigh(root.T @ spread @ root)
     half = torch.linalg.solve_triangular(root.T, vectors * values.clamp_min(ridge**2) ** 0.25, upper=True)
     variances, axes = torch.linalg.eigh(half @ half.T)
-    variances = variances.clamp_min(1e-15 * variances[-1])
-    kept = variances.log().abs() > min(math.log(2), math.sqrt(d / count))
-    axes = axes[:, kept] if basis is None else basis @ axes[:, kept]
-    return Metric(centre, scale, axes, variances[kept].sqrt())
+    return variances.clamp_min(1e-15 * variances[-1]), axes
+
+
+def _leading(rows: Tensor, count: int) -> Tensor:
+    """About the `count` leading right singular vectors, `[count, d]`, by subspace iteration."""
+    vectors = rows[torch.arange(count, device=rows.device) * len(rows) // count].T
+    for _ in range(3):
+        vectors = torch.linalg.qr(rows.T @ (rows @ vectors)).Q
+    return vectors.T

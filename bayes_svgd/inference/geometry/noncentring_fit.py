@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from bayes_svgd.inference.geometry.metric import balanced_scales
+from bayes_svgd.inference.geometry.metric import LARGE, balanced_scales
 from bayes_svgd.inference.geometry.noncentring import NonCentring, Terms
 from bayes_svgd.inference.geometry.parents import SCALE_PARENTS, Family, find_family
 
@@ -23,7 +23,9 @@ PRIOR_WEIGHT = 6.0
 """Of the pull of the coefficients towards 0, in draws. It fades as a child's fit becomes exact."""
 
 
-def fit_noncentring(x: Tensor, gradients: Tensor, bends: bool) -> NonCentring | None:
+def fit_noncentring(
+    x: Tensor, gradients: Tensor, bends: bool, is_scale: Tensor | None = None
+) -> NonCentring | None:
     """From `[N, d]` draws, chain by chain; None if no coordinate's scale depends on another."""
     centre, scale = x.mean(0), balanced_scales(x, gradients)
     offsets = x - centre
@@ -34,10 +36,12 @@ def fit_noncentring(x: Tensor, gradients: Tensor, bends: bool) -> NonCentring | 
     width = (features - means).square().mean(0).sqrt().clamp_min(1e-300)
     standard = ((features - means) / width).float()
     x, gradients = ((x - centre) / scale).float(), (gradients * scale).float()
-    family = find_family(x, gradients, standard, bends)
+    family = find_family(x, gradients, standard, bends, is_scale)
     if family is None:
         return None
-    coefficients, cap = (part.to(centre.dtype) for part in _Problem(family, x, gradients, standard).solve())
+    groups = (Family(*parts) for parts in zip(*(part.split(LARGE) for part in family), strict=True))
+    solutions = [_Problem(group, x, gradients, standard).solve() for group in groups]
+    coefficients, cap = (torch.cat(parts).to(centre.dtype) for parts in zip(*solutions, strict=True))
 
     # Back to the units of x.
     children, parents = family.children, family.parents
