@@ -31,7 +31,7 @@ class Proposal:
     @classmethod
     def fit(cls, x: Tensor, values: Tensor, gradients: Tensor, evaluate: Evaluate) -> "Proposal":
         """To `[chains, length, d]` draws, with the potential and its gradient there."""
-        layers = fit_chart(x, gradients, evaluate).layers
+        layers = fit_chart(x, gradients, evaluate, is_keen=True).layers
         x, values, gradients = (part.flatten(0, 1) for part in (x, values, gradients))
         for layer in reversed(layers):
             x = layer.inverse(x)
