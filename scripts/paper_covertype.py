@@ -1,4 +1,4 @@
-"""The paper's Figure 2: test accuracy on Covertype, against time and against iterations."""
+"""The paper's Figure 2: test accuracy on Covertype, and the spread, against gradients and time."""
 
 import functools
 import sys
@@ -16,11 +16,13 @@ import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
 from bayes_svgd.cli.config import ConfigError, option, parse_config
 from bayes_svgd.datasets.covertype import load_covertype
+from bayes_svgd.diagnostics.laplace import laplace_approximation, logit_sd_ratio
 from bayes_svgd.training.loader import BatchLoader
 from bayes_svgd.training.run_folder import file_digest
 
 Rows = tuple[Tensor, ...]  # inputs and targets
 LOGITS_PER_BLOCK = 2**17  # they stay in cache
+SPREAD_ROWS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,11 +41,16 @@ def accuracy(judged: Rows, particles: Tensor) -> float:
     return float(((probabilities > 0.5) == judged[1]).double().mean())
 
 
-def setup(fitted: Rows, judged: Rows, minibatch: int, count: int, seed: int) -> Problem:
+def setup(fitted: Rows, judged: Rows, covariance: Tensor, minibatch: int, count: int, seed: int) -> Problem:
+    """The spread is judged by `covariance`, that of the coefficients."""
     model = bs.BayesianLogisticRegression(fitted[0].shape[1], count, len(fitted[0]))
     batches = BatchLoader(fitted, minibatch, seed)
     batches.coming(1)  # shuffles off the clock, which takes as long as 200 of the quickest steps
-    return Problem(model.theta, model, batches, functools.partial(accuracy, judged))
+
+    def sd_ratio(particles: Tensor) -> float:
+        return logit_sd_ratio(particles[:, :-1], covariance, judged[0][:SPREAD_ROWS])
+
+    return Problem(model.theta, model, batches, functools.partial(accuracy, judged), sd_ratio)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -54,11 +61,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     held_out = config.validation_rows
     if held_out >= len(train):
         raise ConfigError(f"validation_rows must be below the {len(train)} training rows, got {held_out}.")
+    inputs, labels = train[:]
+    model = bs.BayesianLogisticRegression(inputs.shape[1], 1, len(inputs))
+    _, covariance = laplace_approximation(inputs, labels, model.prior_shape, model.prior_rate)
     race(
         config,
         Goal("accuracy", "accuracy", config.goal, higher_is_better=True),
-        searched=functools.partial(setup, train[held_out:], train[:held_out], config.minibatch),
-        timed=functools.partial(setup, train[:], test[: config.test_rows], config.minibatch),
+        searched=functools.partial(setup, train[held_out:], train[:held_out], covariance, config.minibatch),
+        timed=functools.partial(setup, train[:], test[: config.test_rows], covariance, config.minibatch),
         data_digest=file_digest(config.data) if config.data else "scikit-learn",
     )
 

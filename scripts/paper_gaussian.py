@@ -1,4 +1,4 @@
-"""The paper's Figure 1: MMD to exact draws of N(0, I), against time and against iterations."""
+"""The paper's Figure 1: MMD to exact draws of N(0, I), and the spread, against gradients and time."""
 
 import sys
 from collections.abc import Sequence
@@ -23,6 +23,10 @@ class GaussianConfig(RaceConfig):
     scale: float = option(help="the sd of every coordinate at the start", above=0)
 
 
+def sd_ratio(particles: torch.Tensor) -> float:
+    return float(particles.var(0, correction=0).mean().sqrt())
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     config = parse_config(
         GaussianConfig, argv, default_file=CONFIGS / "paper_gaussian.yaml", description=__doc__
@@ -32,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     def setup(count: int, seed: int) -> Problem:
         reference = torch.randn(config.reference_draws, config.dim)
         rows = (config.scale * torch.randn(count, config.dim) + config.offset).requires_grad_()
-        return Problem(rows, on_batch(standard_gaussian, rows), None, lambda x: bs.mmd(x, reference, kernel))
+        potential = on_batch(standard_gaussian, rows)
+        return Problem(rows, potential, None, lambda x: bs.mmd(x, reference, kernel), sd_ratio)
 
     race(config, Goal("mmd", "MMD", config.goal, higher_is_better=False), setup, setup)
 

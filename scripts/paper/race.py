@@ -1,9 +1,10 @@
-"""Figures 1 and 2: SVGD, GB-SVGD and VP-SVGD race to a fixed quality, each at its best step size."""
+"""Figures 1 and 2: the paper's samplers, each at its best step size, and WhitenedSVGD race to a quality."""
 
 import functools
 import math
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,7 @@ from tqdm import tqdm
 import bayes_svgd as bs
 from bayes_svgd.cli.config import ConfigError, as_dict, option, to_yaml
 from bayes_svgd.diagnostics import plots
+from bayes_svgd.optim.whitened.sampler import UnsettledWarning
 from bayes_svgd.training import Callback, TrainState, run_loop
 from bayes_svgd.training.archive import write_text
 from bayes_svgd.training.samplers import new_sampler, rows_needed
@@ -40,7 +42,7 @@ class RaceConfig:
     grid: tuple[float, ...] = option(help="step sizes to search", above=0)
     goal: float = option(help="the fixed quality to reach", above=0)
     steps: int = option(help="T, the steps of a run", minimum=1)
-    batch_size: int = option(help="K of GB-SVGD", minimum=1)
+    batch_size: int = option(help="K of GB-SVGD and WhitenedSVGD", minimum=1)
     vp_batch_size: int = option(help="K of VP-SVGD", minimum=1)
     step_rule: str = option(help="sgd, adam or adagrad_momentum")
     bandwidth: float = option(help="h of the Laplace kernel", above=0)
@@ -65,12 +67,16 @@ class RaceConfig:
 
 @dataclass(frozen=True)
 class Problem:
-    """A fresh start: the rows to move, what `train` needs, and how to judge the output particles."""
+    """A fresh start: the rows to move, what `train` needs, and how to judge the output particles.
+
+    `sd_ratio` compares their spread with the posterior's, and should be 1.
+    """
 
     rows: Tensor
     potential: Callable[..., Tensor]
     batches: Iterable[Sequence[Any]] | None
     quality: Callable[[Tensor], float]
+    sd_ratio: Callable[[Tensor], float]
 
 
 Setup = Callable[[int, int], Problem]  # from the number of rows and the seed
@@ -86,6 +92,8 @@ def race(config: RaceConfig, goal: Goal, searched: Setup, timed: Setup, data_dig
 
     step_sizes, grid = _search(config, goal, searched, search)
     write_text(config.out / "search.csv", grid.to_csv(index=False))
+    d = timed(2, config.seed).rows.shape[1]
+    step_sizes |= {(n, "whitened"): 1.0 for n in config.particles if n > d + 1}  # it has nothing to tune
     results = _time(config, timed, timings, step_sizes)
     write_text(config.out / "results.csv", results.rename(columns={"quality": goal.name}).to_csv(index=False))
     write_text(config.out / "config.yaml", to_yaml(config))
@@ -130,12 +138,15 @@ def _time(
         (particles, sampler, config.seed + index)
         for particles, count in zip(config.particles, config.runs, strict=True)
         for index in range(count)
-        for sampler in shared.SAMPLERS
+        for n, sampler in step_sizes
+        if n == particles
     ]
     frames = []
     for particles, sampler, seed in tqdm(jobs, "timed runs", disable=None):
         lr = step_sizes[particles, sampler]
-        run = _stored_run(sweep, config, setup, particles, sampler, lr, seed)
+        compute = functools.partial(run_once, config, setup, particles, sampler, lr, seed)
+        # Runs that were kept without their spread are repeated.
+        run = sweep.run(compute, n=particles, sampler=sampler, lr=lr, seed=seed, with_spread=True)
         if not run:
             raise ValueError(
                 f"{shared.LABELS[sampler]} diverged at n = {particles}, seed {seed}, with the chosen step "
@@ -162,6 +173,8 @@ def run_once(config: RaceConfig, setup: Setup, particles: int, sampler: Sampler,
     def start(steps: int) -> tuple[Problem, Any]:
         start_run(seed)
         problem = setup(rows_needed(sampler, particles, batch_size, steps), seed)
+        if sampler == "whitened":
+            return problem, bs.WhitenedSVGD([problem.rows], lr, batch_size=batch_size, seed=seed)
         rules: dict[str, Any] = {"kernel": bs.Laplace(config.bandwidth), "step_rule": config.step_rule}
         return problem, new_sampler(
             sampler, [problem.rows], sources=batch_size, steps=steps, lr=lr, seed=seed, **rules
@@ -176,7 +189,9 @@ def run_once(config: RaceConfig, setup: Setup, particles: int, sampler: Sampler,
         if state.step > 0:
             cpu_seconds += time.process_time() - resumed
         records.append((state.step, state.seconds, cpu_seconds, state.gradient_evaluations))
-        snapshots.extend(optimizer.particles())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UnsettledWarning)  # the plots show it
+            snapshots.extend(optimizer.particles())
         resumed = time.process_time()
 
     judged = {0, *np.geomspace(1, steps, config.evaluations).round().astype(int).tolist()}
@@ -191,4 +206,5 @@ def run_once(config: RaceConfig, setup: Setup, particles: int, sampler: Sampler,
         return {}
     names = ("step", "wall_seconds", "cpu_seconds", "gradient_evaluations")
     run = dict(zip(names, map(list, zip(*records, strict=True)), strict=True))
-    return run | {"quality": [problem.quality(snapshot) for snapshot in snapshots]}
+    judges = {"quality": problem.quality, "sd_ratio": problem.sd_ratio}
+    return run | {name: list(map(judge, snapshots)) for name, judge in judges.items()}

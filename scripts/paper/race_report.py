@@ -1,5 +1,6 @@
 """The plot, the table and the verdict of a race, from one row for each judged step of each run."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -50,22 +51,28 @@ class Goal:
         return float(cost[last] + (cost[last + 1] - cost[last]) * gap[last] / (gap[last] - gap[last + 1]))
 
 
+RIGHT_SPREAD = Goal("sd_error", "sd error", 0.15, higher_is_better=False)
+
+
 def plot(results: pd.DataFrame, goal: Goal, clock: Clock) -> Figure:
-    """Quality against time and against iterations, a row for each n; bands are 95% intervals of the mean."""
-    figure, axes = plots.new_figure(results["particles"].nunique(), 2, (4.4, 3.0))
-    costs = {f"{clock}_seconds": "seconds" if clock == "wall" else "CPU seconds", "step": "iterations"}
-    for row, (particles, at_n) in zip(axes, results[results["step"] > 0].groupby("particles"), strict=True):
+    """For each n, a row of quality and one of spread, against each cost. Bands are 95% intervals."""
+    figure, axes = plots.new_figure(2 * results["particles"].nunique(), 3, (3.4, 2.3))
+    seconds = "seconds" if clock == "wall" else "CPU seconds"
+    costs = {"gradient_evaluations": "gradients", f"{clock}_seconds": seconds, "step": "iterations"}
+    scores = [("quality", goal.label, goal.value), ("sd_ratio", "sd ratio", 1.0)]
+    rows = itertools.product(results[results["step"] > 0].groupby("particles"), scores)
+    for row, ((particles, at_n), (score, name, wanted)) in zip(axes, rows, strict=True):
+        is_linear = score == "quality" and goal.higher_is_better
         for axis, (cost, label) in zip(row, costs.items(), strict=True):
             for sampler, runs in at_n.groupby("sampler", sort=False):
-                mean, margin = shared.mean_interval(_matrix(runs, "quality"))
+                mean, margin = shared.mean_interval(_matrix(runs, score))
                 x, colour = _matrix(runs, cost).mean(0), shared.COLOURS[sampler]
                 axis.plot(x, mean, color=colour, label=shared.LABELS[sampler])
                 axis.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.25, linewidth=0)
-            axis.axhline(goal.value, **plots.GUIDE, label="goal")
-            axis.set(xscale="log", yscale="linear" if goal.higher_is_better else "log")
-            axis.set(xlabel=label, ylabel=goal.label)
-            axis.set_title(f"n = {particles:,}, {at_n['seed'].nunique()} runs", fontsize=10)
-    axes[0, 0].legend(fontsize=9)
+            axis.axhline(wanted, **plots.GUIDE, label="goal")
+            axis.set(xscale="log", yscale="linear" if is_linear else "log", xlabel=label)
+        row[0].set_ylabel(f"{name}, n = {particles:,}")
+    figure.legend(*axes[-1, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
@@ -77,11 +84,12 @@ def tables(results: pd.DataFrame, goal: Goal, clock: Clock) -> str:
         spent += [[f"{particles:,}", *_spending(runs, goal)] for runs in by_sampler.values()]
         verdicts.append([f"{particles:,}", *_verdict(by_sampler["gb"], by_sampler["svgd"], goal, clock)])
     costs = ["iterations", "wall ms", "CPU ms", "gradients"]
+    finals = [f"final {goal.label}", "final sd ratio", "gradients to an sd within 15%"]
     claims = ["SVGD needs fewer iterations", "GB-SVGD needs less time"]
     return "\n".join(
         [
             f"Cost to reach {goal}:\n",
-            markdown(["n", "sampler", "runs", "step size", *costs, f"final {goal.label}"], spent),
+            markdown(["n", "sampler", "runs", "step size", *costs, *finals], spent),
             "GB-SVGD's cost over SVGD's, with 95% intervals:\n",
             markdown(["n", "iterations", f"{clock} time", "gradients", *claims], verdicts),
         ]
@@ -105,7 +113,11 @@ def _spending(runs: pd.DataFrame, goal: Goal) -> list[str]:
         digits = 1 if unit > 1 and cost < 100 else 0
         cells.append(f"{cost:,.{digits}f}" if math.isfinite(cost) else "not reached")
     final, margin = shared.mean_interval(quality[:, -1])
-    return [*cells, f"{final:.4f} ± {margin:.4f}"]
+    ratios = _matrix(runs, "sd_ratio")
+    gradients = _matrix(runs, "gradient_evaluations").mean(0)
+    cost = RIGHT_SPREAD.cost_to_reach(np.abs(ratios - 1).mean(0), gradients)
+    spread = [f"{ratios[:, -1].mean():.2f}", f"{cost:,.0f}" if math.isfinite(cost) else "not reached"]
+    return [*cells, f"{final:.4f} ± {margin:.4f}", *spread]
 
 
 def _verdict(gb: pd.DataFrame, svgd: pd.DataFrame, goal: Goal, clock: Clock) -> list[str]:

@@ -11,11 +11,12 @@ from torch import Tensor
 
 from bayes_svgd.cli.config import ConfigError
 
-Sampler = Literal["svgd", "gb", "vp"]
+Sampler = Literal["svgd", "gb", "vp", "whitened"]
 
 SAMPLERS: tuple[Sampler, ...] = ("svgd", "gb", "vp")
-LABELS = {"svgd": "SVGD", "gb": "GB-SVGD", "vp": "VP-SVGD"}
-COLOURS = {"svgd": "#0072B2", "gb": "#D55E00", "vp": "#009E73"}
+"""The paper's."""
+LABELS = {"svgd": "SVGD", "gb": "GB-SVGD", "vp": "VP-SVGD", "whitened": "WhitenedSVGD"}
+COLOURS = {"svgd": "#0072B2", "gb": "#D55E00", "vp": "#009E73", "whitened": "#CC79A7"}
 SEARCH_SEED = 1_000_000  # the search never sees a seed that is reported
 
 

@@ -54,20 +54,23 @@ def test_gaussian_race_survives_an_interruption(tmp_path, monkeypatch, capsys):
     with pytest.raises(KeyboardInterrupt, match="finished runs are kept"):
         run(paper_gaussian, tmp_path, SMALL_GAUSSIAN)
     results = run(paper_gaussian, tmp_path, SMALL_GAUSSIAN)
-    timed = [(sampler, 2.0, seed) for seed in (0, 1) for sampler in ("svgd", "gb", "vp")]
+    rates = {"svgd": 2.0, "gb": 2.0, "vp": 2.0, "whitened": 1.0}
+    timed = [(sampler, lr, seed) for seed in (0, 1) for sampler, lr in rates.items()]
     assert started[9:] == timed[:3] + timed[2:]
     assert "| 12 | VP-SVGD | 2 | 2 |" in capsys.readouterr().out
 
     first, last = (results[results["step"] == step].groupby("sampler").mean() for step in (0, 20))
-    assert last["gradient_evaluations"].to_dict() == {"svgd": 240, "gb": 60, "vp": 40}
+    assert last["gradient_evaluations"].to_dict() == {"svgd": 240, "gb": 60, "vp": 40, "whitened": 60}
+    assert first["sd_ratio"].min() > 1.5
+    assert last["sd_ratio"]["whitened"] == pytest.approx(1, abs=0.15)
     assert (last["mmd"] < first["mmd"]).all()
 
     again = run(paper_gaussian, tmp_path, f"{SMALL_GAUSSIAN} --retime")
-    assert started[16:] == timed
+    assert started[18:] == timed
     assert again["mmd"].equals(results["mmd"])
     with pytest.raises(ValueError, match=r"bandwidth was 1\.0 and is now 2\.0"):
         run(paper_gaussian, tmp_path, f"{SMALL_GAUSSIAN} --bandwidth 2 --retime")
-    assert len(json.loads((tmp_path / "timed.json").read_text())["runs"]) == 6
+    assert len(json.loads((tmp_path / "timed.json").read_text())["runs"]) == 8
 
 
 def test_the_clocks_count_steps_and_leave_out_evaluation(monkeypatch):
@@ -80,7 +83,7 @@ def test_the_clocks_count_steps_and_leave_out_evaluation(monkeypatch):
     def setup(count, seed):
         rows = torch.randn(count, 2, requires_grad=True)
         potential = shared.on_batch(lambda x: spend(1, x.square().sum(1)), rows)
-        return race.Problem(rows, potential, None, lambda x: spend(100, 0.0))
+        return race.Problem(rows, potential, None, *[lambda x: spend(100, 0.0)] * 2)
 
     monkeypatch.setattr(race.time, "process_time", lambda: now[0])
     monkeypatch.setattr(
@@ -125,7 +128,9 @@ def test_a_covertype_run_is_native_and_judged_as_the_model_predicts(sampler, mon
         "_step",
         lambda self, state: ordinary.append((state.step, self._objective.is_fast)) or step(self, state),
     )
-    setup = functools.partial(paper_covertype.setup, (inputs, targets), (inputs, targets), 10)
+    setup = functools.partial(
+        paper_covertype.setup, (inputs, targets), (inputs, targets), torch.eye(4).double(), 10
+    )
     assert race.run_once(config, setup, 12, sampler, 0.05, 0)["step"][-1] == 20
     # The first pauses are so close that ordinary steps are quicker. Their gradient is native all the same.
     assert set(ordinary) == {(0, True), (1, True), (2, True)}
@@ -155,7 +160,7 @@ def test_the_verdict_follows_the_curves(gb_slowness, verdict):
     frames = [
         pd.DataFrame(
             {"particles": 10, "sampler": sampler, "lr": 1.0, "seed": seed, "step": steps}
-            | {"quality": np.maximum(2 - steps / slowness, 0.5)}
+            | {"quality": np.maximum(2 - steps / slowness, 0.5), "sd_ratio": 1.0}
             | {"wall_seconds": seconds * steps, "cpu_seconds": steps, "gradient_evaluations": sources * steps}
         )
         for sampler, seconds, sources, runs in [("svgd", 4, 10, (1, 1, 1)), ("gb", 1, 1, gb_slowness)]
