@@ -4,8 +4,10 @@ Heat flows out of a warmed rod through its two cold ends. From 15 noisy thermome
 conductivity along its length. The simulator is NumPy and SciPy code that gives its own gradient, by the
 adjoint method, and `from_numpy` takes it as it is.
 
-When every solve is costly, `verify=False` stops after SVGD and spares the Markov chains, which need several
-times as many. That is safe only for a posterior that is close to Gaussian, as this one is.
+When every solve is costly, the count of gradients is all that matters. `WhitenedSVGD(batch_size=10)` needs a
+few hundred, and tells when it is done. That is safe only for a posterior with one mode and no funnel. The
+Laplace approximation is cheaper still, but a Gaussian at the mode misses the skew. The manual's results on
+posteriors compare both with NUTS.
 
 The readings are simulated, so that the truth is known, and this small solver stands in for a large one.
 """
@@ -14,6 +16,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 from scipy.linalg import solveh_banded
+from scipy.optimize import approx_fprime, minimize
 
 import bayes_svgd as bs
 
@@ -50,15 +53,33 @@ def value_and_gradient(weights):
     return (misfit @ misfit + weights @ weights) / 2, gradient
 
 
-init = torch.randn(40, 6, dtype=torch.float64)
-posterior = bs.sample(bs.from_numpy(value_and_gradient), init, verify=False)
-print(f"converged: {posterior.converged}, after {posterior.gradient_evaluations} calls of the simulator")
+init = torch.randn(50, 6, dtype=torch.float64)
+potential, x = bs.from_numpy(value_and_gradient), init.clone().requires_grad_()
+opt, calls = bs.WhitenedSVGD([x], batch_size=10), 0
+while not opt.converged and calls < 5000:
+    calls += opt.num_sources
+    opt.zero_grad()
+    potential(x[opt.batch]).sum().backward()
+    opt.step()
+(particles,) = opt.particles()
+print(f"WhitenedSVGD: {calls} calls of the simulator; converged: {opt.converged}")
 
-figure, (before, after) = plt.subplots(1, 2, figsize=(8, 3.6), sharey=True, layout="constrained")
-for axes, particles, title in [(before, init, "prior"), (after, posterior.particles, "posterior")]:
-    axes.plot(position, np.exp(waves @ particles.numpy().T), color="C0", alpha=0.3, lw=1)
+mode = minimize(value_and_gradient, np.zeros(6), jac=True)
+hessian = approx_fprime(mode.x, lambda weights: value_and_gradient(weights)[1], 1e-6)
+laplace_covariance, laplace_calls = np.linalg.inv(hessian + hessian.T) * 2, mode.nfev + 7
+laplace = mode.x + init.numpy() @ np.linalg.cholesky(laplace_covariance).T
+print(f"Laplace: {laplace_calls} calls")
+
+panels = {
+    "prior": init.numpy(),
+    f"Laplace, {laplace_calls} calls": laplace,
+    f"WhitenedSVGD, {calls} calls": particles.numpy(),
+}
+figure, row = plt.subplots(1, 3, figsize=(9, 3.2), sharey=True, layout="constrained")
+for axes, (title, weights) in zip(row, panels.items(), strict=True):
+    axes.plot(position, np.exp(waves @ weights.T), color="C0", alpha=0.3, lw=1)
     axes.plot(position, truth, "k--", label="truth")
-    axes.set(title=f"40 particles of the {title}", xlabel="position along the rod")
-before.set(ylabel="conductivity", ylim=(0, 4))
-after.legend()
+    axes.set(title=title, xlabel="position along the rod")
+row[0].set(ylabel="conductivity", ylim=(0, 4))
+row[-1].legend()
 figure.savefig("inverse-problem.png")

@@ -85,9 +85,9 @@ def test_the_inverse_problem_matches_importance_sampling_in_few_solves(run_examp
     proposal = stats.multivariate_t(best.x, np.linalg.inv(best.jac.T @ best.jac), df=5, seed=0)
     points = proposal.rvs(10_000)
     log_weights = [-(residuals(x) ** 2).sum() / 2 for x in points] - proposal.logpdf(points)
-    assert example.posterior.converged
-    assert example.posterior.gradient_evaluations < 5000
-    assert_moments_match(example.posterior.particles, points, log_weights, 0.12)
+    assert example.opt.converged
+    assert example.calls < 1000
+    assert_moments_match(example.particles, points, log_weights, 0.12)
 
 
 def test_the_table_has_calibrated_intervals_and_finds_the_known_effects(run_example):
