@@ -52,7 +52,7 @@ class Posterior:
         divergences: how many of those chains' trajectories diverged.
         gradient_evaluations: of single particles, in all stages; None if unknown.
         starts: where a run that did not converge began. One that goes on from it looks there for modes.
-        method: the name of the SVGD sampler, or `"stand-in"` if the chains ran on one for many rows.
+        method: the name of the SVGD sampler; or `"stand-in"` for many rows, `"batched"` from `sample_many`.
         history: what it recorded on its way, as equally long lists of floats. For each stand-in: its `rows`,
             and how many draws were `weighed` on all rows, with their `effective_share` and `pareto_k`.
     """

@@ -3,17 +3,21 @@
 PYTHONPATH=scripts python -m benchmarks.evidence
 """
 
+import json
 import math
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from common.markdown import markdown
+from posteriors.latent import LATENT
+from posteriors.model import Arrays
 from torch import Tensor
 from torch import distributions as D
 
@@ -115,16 +119,34 @@ CASES: dict[str, Callable[[], Case]] = {
 }
 
 
+_UNIT, _TWO = math.log(2 * math.pi) / 2, math.log(2)
+OMITTED = {
+    "pilots": 58 * _UNIT + 2 * math.log(10) + 3 * math.log(50) - 3 * _TWO,
+    "drivers": 581 * _UNIT - 2 * _TWO,
+    "radon_correlated": 1094 * _UNIT - _TWO - math.log(0.75),
+}
+"""The constants that these models' potentials leave out, of their normal, half-normal and LKJ terms."""
+
+
+def real(name: str, folder: Path) -> Case:
+    """The reference integrates the effects out, and the scales by importance sampling."""
+    model = LATENT[name](folder, Arrays(torch, torch.float64))
+    exact = json.loads((folder / "posteriordb" / "hard" / f"{name}.json").read_text())["log_evidence"]
+    init = {key: starts(*shape) for key, shape in model.shapes.items()}
+    return Case(lambda p: model.potential(p) + OMITTED[name], init, None, exact)
+
+
 @dataclass(frozen=True)
 class Config:
-    cases: tuple[str, ...] = option(tuple(CASES), "the densities")
+    data: Path = option(Path("data"), "the folder that holds posteriordb/")
+    cases: tuple[str, ...] = option(tuple(CASES), f"the densities; {', '.join(OMITTED)} need --data")
     repeats: int = option(50, "fits of each", minimum=1)
 
 
-def repeat(name: str, seed: int) -> tuple[float, ...]:
+def repeat(name: str, seed: int, folder: Path = Path("data")) -> tuple[float, ...]:
     """The actual error, the stated one, the CPU time over the sampling's, and whether anything warned."""
     torch.manual_seed(seed)
-    potential, init, constraints, exact = CASES[name]()
+    potential, init, constraints, exact = real(name, folder) if name in OMITTED else CASES[name]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", bs.ConvergenceWarning)
         start = time.process_time()
@@ -136,11 +158,11 @@ def repeat(name: str, seed: int) -> tuple[float, ...]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     config, rows = parse_config(Config, argv, description=__doc__), []
-    if unknown := set(config.cases) - set(CASES):
-        raise ValueError(f"There is no case {unknown.pop()!r}. Choose from {', '.join(CASES)}.")
+    if unknown := set(config.cases) - {*CASES, *OMITTED}:
+        raise ValueError(f"There is no case {unknown.pop()!r}. Choose from {', '.join([*CASES, *OMITTED])}.")
     for name in config.cases:
         actual, stated, time_share, warned = np.array(
-            [repeat(name, seed) for seed in range(config.repeats)]
+            [repeat(name, seed, config.data) for seed in range(config.repeats)]
         ).T
         figures = f"{actual.max():.3f}", f"{np.median(stated):.3f}", f"{(actual <= 2 * stated).sum()}"
         rows.append([name, *figures, f"{np.median(time_share):.0%}", f"{warned.sum():.0f}"])
