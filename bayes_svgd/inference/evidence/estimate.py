@@ -27,7 +27,7 @@ from bayes_svgd.inference.tall.table import Table
 from bayes_svgd.inference.target import Target
 
 LEAST_DRAWS = 256
-SHARE, LEAST_POINTS, MOST_POINTS = 1 / 10, 1000, 16_000
+SHARE, LEAST_POINTS, MOST_POINTS = 1 / 10, 1000, 10_000
 """Of the points on either side of the bridge: their number over the sampling's gradients, and its limits.
 Half as many, with their gradients, fit the proposal."""
 AT_ONCE = 256
@@ -115,7 +115,7 @@ def _estimate(
         except NoStandInError as reason:
             raise ValueError(f"At these draws, {reason}. {_SAME_MODEL}") from None
 
-    count = int(min(max(SHARE * (own.gradient_evaluations or MOST_POINTS), LEAST_POINTS), MOST_POINTS))
+    count = int(min(max(SHARE * (own.gradient_evaluations or 5 * len(draws)), LEAST_POINTS), MOST_POINTS))
     first, second = draws.chunk(2)
     proposal = _fit_proposal(density, _thinned(first, count // 2))
     second, proposals = _thinned(second, count), proposal.draws(count, generator)
