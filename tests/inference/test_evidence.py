@@ -32,7 +32,7 @@ def standard(x):
 @pytest.mark.parametrize("name", ["funnel", "unequal_modes", "supports", "eight_schools"])
 def test_known_integrals_from_a_saved_posterior(name, tmp_path):
     potential, init, constraints, exact = known.CASES[name]()
-    bs.sample(potential, init, constraints=constraints, draws=400).save(tmp_path / "fit.npz")
+    bs.sample(potential, init, constraints=constraints, draws=1000).save(tmp_path / "fit.npz")
     assert_close(bs.log_evidence(potential, bs.Posterior.load(tmp_path / "fit.npz"), constraints), exact)
 
 
