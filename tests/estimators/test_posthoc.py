@@ -231,6 +231,13 @@ def test_a_narrow_prior_gives_the_network_back(layers, shape, dtype):
     assert (model.predict_proba(x) - net(x).double().softmax(-1)).abs().max() < 1e-3 + torch.finfo(dtype).eps
 
 
+def test_scoring_in_pieces_gives_the_same_temperature(monkeypatch):
+    net, data, validation = classifier(), labelled(), labelled()
+    whole = quickly(net, data, validation=validation).temperature
+    monkeypatch.setattr(fit, "_SCORED_AT_ONCE", 25)
+    assert quickly(net, data, validation=validation).temperature == pytest.approx(whole, rel=0.01)
+
+
 def test_naming_the_last_layer_changes_nothing():
     net, data = classifier(), labelled()
     expected = quickly(net, data).weights

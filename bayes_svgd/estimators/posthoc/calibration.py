@@ -79,12 +79,13 @@ class Calibration:
 
         def objective() -> Tensor:
             opt.zero_grad()
-            total = ((new.log_temperature - self.log_temperature) / (freedom or 1)).square() / 2
-            for batch in batches:
-                total = total + new.losses([batch]).sum()
-            loss = total / rows
-            loss.backward()
-            return loss
+            total = torch.zeros_like(self.log_temperature)
+            for batch in batches:  # one graph at a time, to bound the memory
+                prior = ((new.log_temperature - self.log_temperature) / (freedom or 1)).square() / 2
+                loss = (new.losses([batch]).sum() + prior / len(batches)) / rows
+                loss.backward()
+                total += loss.detach()
+            return total
 
         for tensor in free:
             tensor.requires_grad_()

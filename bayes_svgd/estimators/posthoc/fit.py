@@ -32,7 +32,7 @@ TEMPERATURE_FREEDOM, LATER_FREEDOM = 2.0, 0.2
 NEGLIGIBLE = 0.01
 """A rise in the loss: a share of a classifier's, or else nats a row, since a density's loss has no zero."""
 _TRIAL_LENGTH, _TRIAL_SPACING, _SPACING = 12, 1.5, 2.2
-_BLOCK_OUTPUTS, _MOST_SCORED, _JUDGED_ROWS = 2**18, 2**25, 200
+_BLOCK_OUTPUTS, _SCORED_AT_ONCE, _MOST_SCORED, _JUDGED_ROWS = 2**18, 2**22, 2**25, 200
 
 
 def posthoc(
@@ -197,8 +197,10 @@ def _score(part: Part, weights: Tensor, batches: list[Batch]) -> Scored:
     """The outputs on as many batches as memory allows, which are plenty to fit two or three numbers."""
     scored, room = [], _MOST_SCORED
     for prepared, targets in batches:
-        scored.append((part.outputs(weights, prepared), targets))
-        if (room := room - scored[-1][0].numel()) <= 0:
+        outputs = part.outputs(weights, prepared)
+        pieces = min(math.ceil(outputs.numel() / _SCORED_AT_ONCE), len(targets))  # a loss copies its outputs
+        scored += zip(outputs.tensor_split(pieces, 1), targets.tensor_split(pieces), strict=True)
+        if (room := room - outputs.numel()) <= 0:
             break
     return scored
 
