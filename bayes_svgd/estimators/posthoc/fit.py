@@ -195,7 +195,8 @@ def _prepare(part: Part, batches: Iterable[Batch], name: str, tick: Callable[[],
 
 def _score(part: Part, weights: Tensor, batches: list[Batch]) -> Scored:
     """The outputs on as many batches as memory allows, which are plenty to fit two or three numbers."""
-    scored, room = [], _MOST_SCORED
+    scored: Scored = []
+    room = _MOST_SCORED
     for prepared, targets in batches:
         outputs = part.outputs(weights, prepared)
         pieces = min(math.ceil(outputs.numel() / _SCORED_AT_ONCE), len(targets))  # a loss copies its outputs
