@@ -69,7 +69,7 @@ def test_the_scale_is_found_and_the_effects_part_at_every_value_of_it():
     level = (log_sd[..., :1].exp() * torch.randn(32, 10, STEPS)).cumsum(2) + 0.2 * torch.randn(32, 10, 1)
     x = torch.cat([level[..., :5], log_sd, level[..., 5:]], 2)
     density = Density(potential, x[:, 0], None)
-    rotation, is_scale, neck = find_effects(density, x, density(x.flatten(0, 1))[1].view_as(x))
+    rotation, is_scale, (neck,) = find_effects(density, x, density(x.flatten(0, 1))[1].view_as(x))
     assert (is_scale.nonzero().tolist(), neck.scale) == ([[5]], 5)
     basis = rotation.basis[~is_scale]
     for value in (-6.0, 1.0):

@@ -23,7 +23,7 @@ CHEAP_ROTATION = 512
 LONG = 60
 """Draws a chain. A run that is still fitting charts to so many is a hard one."""
 NECK_SHARE = 6
-"""One in so many of a rotated layer's draws is put down the neck, where its errors would be magnified."""
+"""One in so many of a rotated layer's draws is put down each neck, where its errors would be magnified."""
 
 
 class _Stage(NamedTuple):
@@ -107,9 +107,10 @@ def _with_rotated_layer(stage: _Stage, evaluate: Evaluate) -> _Candidate | None:
         return None
     stage = stage.under(effects.rotation)
     y, gradients = (part.clone() for part in stage.fitted(LAYER_DRAWS))
-    if effects.neck:
-        y[::NECK_SHARE] = effects.in_neck(y[::NECK_SHARE])
-        gradients[::NECK_SHARE] = evaluator(stage.layers)(y[::NECK_SHARE])[1]
+    for first, neck in enumerate(effects.necks):
+        rows = slice(first, None, NECK_SHARE)
+        y[rows] = neck.draws(y[rows], effects.is_scale)
+        gradients[rows] = evaluator(stage.layers)(y[rows])[1]
     layer = fit_noncentring(y, gradients, False, effects.is_scale)
     return stage.under(layer).judged() if layer else None
 

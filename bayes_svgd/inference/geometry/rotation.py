@@ -5,6 +5,7 @@ Under a normal prior and normal data, the effects' Hessian is Q / s^2 + D for a 
 eigenvectors of two such Hessians make both Q and D diagonal, and so the Hessian at every s.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,11 +24,11 @@ LEAST_BEND = 1.0
 """Of a scale's gradient, in its own sds. The log sd of m effects with weak data has sqrt(2 m)."""
 STEP = 0.2
 """Of the finite differences, in posterior sds."""
-SHIFTS, NEXT_SCALE = (0.7, 2.0), -0.3
-"""In sds: of the second scale if the first goes down its neck, and of the first if it has none. Each further
-scale goes less far and the other way, so that the effects of different scales get different eigenvalues."""
+SHIFT, NEXT_SCALE = 2.3, -0.3
+"""Of the widest scale between the two Hessians, in sds, unless it has a neck. Each further scale goes less far
+and the other way, so that the effects of different scales get different eigenvalues."""
 NECK_DEPTH, NECK_RISE = 5.0, 15.0
-"""There is a neck if, this far along the first scale, its marginal potential has risen by less than this."""
+"""There is a neck if, this far along a scale, its marginal potential has risen by less than this."""
 AT_ONCE = 32
 
 
@@ -54,11 +55,18 @@ class Rotation:
 
 
 class Neck(NamedTuple):
-    """With the first scale far out, the effects are N(mean, sd^2) in a rotation's coordinates."""
+    """With this scale far out, the effects are N(mean, sd^2) in a rotation's coordinates."""
 
     scale: int
     mean: Tensor
     sd: Tensor
+
+    def draws(self, y: Tensor, is_scale: Tensor) -> Tensor:
+        """With the other scales of the `[m, d]` draws `y`."""
+        noise = torch.randn(y.shape, generator=torch.Generator().manual_seed(0)).to(y)
+        points = y.where(is_scale, self.mean + self.sd * noise)
+        points[:, self.scale] = self.mean[self.scale]
+        return points
 
 
 class Effects(NamedTuple):
@@ -66,19 +74,41 @@ class Effects(NamedTuple):
 
     rotation: Rotation
     is_scale: Tensor
-    neck: Neck | None
+    necks: list[Neck]
 
-    def in_neck(self, y: Tensor) -> Tensor:
-        """Draws down the neck, with the other scales of the `[m, d]` draws `y`."""
-        assert self.neck
-        noise = torch.randn(y.shape, generator=torch.Generator().manual_seed(0)).to(y)
-        points = y.where(self.is_scale, self.neck.mean + self.neck.sd * noise)
-        points[:, self.neck.scale] = self.neck.mean[self.neck.scale]
-        return points
+
+class _Expansion(NamedTuple):
+    """The potential, its gradient and its Hessian along some steps, at an offset from their centre."""
+
+    offset: Tensor
+    value: Tensor
+    slopes: Tensor
+    hessian: Tensor
+
+    @classmethod
+    def at(cls, evaluate: Evaluate, centre: Tensor, offset: Tensor, steps: Tensor) -> "_Expansion":
+        points = centre + offset + STEP * torch.cat([0 * steps[:1], steps])
+        values, gradients = map(torch.cat, zip(*map(evaluate, points.split(AT_ONCE)), strict=True))
+        slopes = gradients @ steps.T
+        hessian = (slopes[1:] - slopes[0]) / STEP
+        return cls(offset, values[0], slopes[0], (hessian + hessian.T) / 2)
+
+    @property
+    def marginal(self) -> float:
+        """Laplace's approximation to the scales' own potential; NaN unless the Hessian is positive."""
+        root, failure = torch.linalg.cholesky_ex(self.hessian)
+        pull = torch.linalg.solve_triangular(root, self.slopes[:, None], upper=False)
+        return (
+            math.nan if failure else float(self.value + root.diagonal().log().sum() - pull.square().sum() / 2)
+        )
 
 
 def find_effects(evaluate: Evaluate, x: Tensor, gradients: Tensor) -> Effects | None:
-    """From `[chains, length, d]` draws, at a cost of up to 3 d gradients. None if there is no scale."""
+    """From `[chains, length, d]` draws, at a cost of up to 4 d gradients. None if there is no scale.
+
+    The two Hessians are taken down the necks of the two widest scales, where the basis must be most exact.
+    For want of a neck, the centre serves, and then a point near it.
+    """
     scales, signs = _find_scales(evaluate, x, gradients)
     x, gradients = x.flatten(0, 1), gradients.flatten(0, 1)
     centre, d = x.mean(0), x.shape[1]
@@ -88,31 +118,33 @@ def find_effects(evaluate: Evaluate, x: Tensor, gradients: Tensor) -> Effects | 
     metric = fit_metric(x[:, ~is_scale], gradients[:, ~is_scale])
     steps = x.new_zeros(d - len(scales), d)
     steps[:, ~is_scale] = metric.forward(torch.eye(len(steps)).to(x)) - metric.centre
-    value, slopes, hessian = _expansion(evaluate, centre, steps)
-    curvatures, axes = torch.linalg.eigh(hessian)
-    if not (least := 1e-6 * curvatures.abs().median()) > 0:
-        return None
-    whitening = (axes / curvatures.abs().clamp_min(least).sqrt()).T
-    level = value - (whitening @ slopes).square().sum() / 2
+    shifts = SHIFT * signs * x[:, scales].std(0) * NEXT_SCALE ** torch.arange(len(scales)).to(x)
 
-    shares = signs * x[:, scales].std(0) * NEXT_SCALE ** torch.arange(len(scales)).to(x)
-    deep = torch.cat([NECK_DEPTH * signs[:1], SHIFTS[0] / -NEXT_SCALE * shares[1:]])
-    neck = None
-    for shifts in (deep, SHIFTS[1] * shares):
-        offset = torch.zeros_like(centre).index_copy(0, scales, shifts)
-        value, slopes, hessian = _expansion(evaluate, centre + offset, steps)
-        precisions, axes = torch.linalg.eigh(whitening @ hessian @ whitening.T)
-        basis = torch.eye(d).to(x).index_put((~is_scale,), axes.T @ whitening @ steps)
-        slopes = axes.T @ whitening @ slopes
-        # Laplace's approximation to the scales' own potential. It is NaN unless the Hessian is positive.
-        rise = value + (precisions.log() - slopes.square() / precisions).sum() / 2 - level
-        if shifts is deep and rise.abs() < NECK_RISE:
-            mean, sd = (
-                offset.index_put((~is_scale,), part) for part in (-slopes / precisions, precisions.rsqrt())
-            )
-            neck = Neck(int(scales[0]), mean, sd)
+    def expansion(moves: Tensor) -> _Expansion:
+        return _Expansion.at(evaluate, centre, torch.zeros_like(centre).index_copy(0, scales, moves), steps)
+
+    middle, deep = expansion(0 * shifts), {}
+    for place in range(min(2, len(scales))):
+        moves = shifts * (place == 0)
+        moves[place] = NECK_DEPTH * signs[place]
+        if not abs((down := expansion(moves)).marginal - middle.marginal) < NECK_RISE:
             break
-    return Effects(Rotation(centre, basis), is_scale, neck)
+        deep[int(scales[place])] = down
+    first, second = [*deep.values(), middle][:2] if deep else (expansion(shifts), middle)
+
+    curvatures, axes = torch.linalg.eigh(second.hessian)
+    if not (least := 1e-9 * curvatures.abs().median()) > 0:
+        return None
+    turn = (axes / curvatures.abs().clamp_min(least).sqrt()).T
+    turn = torch.linalg.eigh(turn @ first.hessian @ turn.T).eigenvectors.T @ turn
+    necks = []
+    for scale, down in deep.items():
+        precisions = (turn @ down.hessian * turn).sum(1)
+        parts = -turn @ down.slopes / precisions, precisions.rsqrt()
+        necks.append(Neck(scale, *(down.offset.index_put((~is_scale,), part) for part in parts)))
+    return Effects(
+        Rotation(centre, torch.eye(d).to(x).index_put((~is_scale,), turn @ steps)), is_scale, necks
+    )
 
 
 def _find_scales(evaluate: Evaluate, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,12 +168,3 @@ def _find_scales(evaluate: Evaluate, x: Tensor, gradients: Tensor) -> tuple[Tens
     scales = signs.nonzero()[:, 0]
     scales = scales[x[:, :, scales].flatten(0, 1).std(0).argsort(descending=True)] if len(scales) else scales
     return scales, signs[scales]
-
-
-def _expansion(evaluate: Evaluate, point: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The potential, its gradient and its Hessian, in units of the `[k, d]` steps."""
-    points = torch.cat([point[None], point + STEP * steps])
-    values, gradients = map(torch.cat, zip(*map(evaluate, points.split(AT_ONCE)), strict=True))
-    slopes = gradients @ steps.T
-    hessian = (slopes[1:] - slopes[0]) / STEP
-    return values[0], slopes[0], (hessian + hessian.T) / 2
