@@ -25,7 +25,7 @@ LEAST_BEND = 1.0
 STEP = 0.2
 """Of the finite differences, in posterior sds."""
 SHIFT, NEXT_SCALE = 2.3, -0.3
-"""Of the widest scale between the two Hessians, in sds, unless it has a neck. Each further scale goes less far
+"""Of the widest scale between the two Hessians, in sds, unless it has a neck. Each further one goes less far
 and the other way, so that the effects of different scales get different eigenvalues."""
 NECK_DEPTH, NECK_RISE = 5.0, 15.0
 """There is a neck if, this far along a scale, its marginal potential has risen by less than this."""
