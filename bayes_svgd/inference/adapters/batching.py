@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import is_batchedtensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from bayes_svgd._core.torch_private import is_batchedtensor, tree_leaves, tree_map_only
 from bayes_svgd._core.vectorise import Randomness, looped, vmapped
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from bayes_svgd._core.torch_private import get_unwrapped, is_batchedtensor
 from bayes_svgd.inference.adapters.process_priors import RegisteredPriors
 from bayes_svgd.models import ParticleModule
 from bayes_svgd.models.constants import omitted_constant
@@ -168,15 +169,15 @@ class _EqualForAll(TorchFunctionMode):
     the same points, or whether a factorisation failed."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is Tensor.__bool__ and torch._C._functorch.is_batchedtensor(args[0]):
-            answers = torch._C._functorch.get_unwrapped(args[0])
+        if func is Tensor.__bool__ and is_batchedtensor(args[0]):
+            answers = get_unwrapped(args[0])
             if answers.all() == answers.any():
                 return bool(answers.all())
         if func in (torch.equal, Tensor.equal):
             if args[0].shape != args[1].shape:
                 return False
             same = (args[0] == args[1]).all()
-            if torch._C._functorch.is_batchedtensor(same):
-                same = torch._C._functorch.get_unwrapped(same)
+            if is_batchedtensor(same):
+                same = get_unwrapped(same)
             return bool(same.all())
         return func(*args, **(kwargs or {}))

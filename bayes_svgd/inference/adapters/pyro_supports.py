@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 
 from bayes_svgd._core.supports import ends, is_periodic, onto, support_of
+from bayes_svgd._core.torch_private import is_batchedtensor
 from bayes_svgd.inference.adapters.pyro_density import Site, unwrap
 from bayes_svgd.inference.adapters.pyro_trace import Sites, is_data, is_discrete, run
 
@@ -67,7 +68,7 @@ class Supports:
                 run(self._model, lambda site: values[site["name"]], sites)
             for name in sites.keys() & self._sites.keys():
                 with suppress(RuntimeError):
-                    if torch._C._functorch.is_batchedtensor(self._landmark(sites[name])):
+                    if is_batchedtensor(self._landmark(sites[name])):
                         self.moving.add(name)
                     reached.add(name)
             return torch.zeros(())

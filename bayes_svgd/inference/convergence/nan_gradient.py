@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from bayes_svgd._core.potentials import value_and_gradient
+from bayes_svgd._core.torch_private import TorchDispatchMode
 from bayes_svgd.inference.density import Density
 
 MOST_EXCESS = 10.0
