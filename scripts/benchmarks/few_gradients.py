@@ -66,7 +66,8 @@ def posteriors(options: argparse.Namespace) -> Rows:
             density = Density(model.potential, start, model.constraints)
             for index, size in enumerate((None, BATCH_SIZE)):
                 x, spent = converge(density.potential, density.start, size)
-                table = model.table(density.constrain(x))
+                particles: Any = density.constrain(x)
+                table = model.table(particles)
                 runs[index, seed] = spent, *errors(table, reference.mean(0), reference.std(0))
         full, few = np.median(runs[..., 0], 1)
         costs = [f"{full:,.0f}", f"{few:,.0f}", f"{full / few:.1f}x"]

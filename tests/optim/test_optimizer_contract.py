@@ -138,6 +138,7 @@ def test_a_scheduler_sets_the_step_size(make):
     scheduler = torch.optim.lr_scheduler.ExponentialLR(scheduled, 0.5)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "WhitenedSVGD has not settled")  # true after so few steps
         for _ in range(4):
             run(scheduled, 1)
             scheduler.step()
