@@ -47,15 +47,13 @@ nav:
       - train.md
       - your-own-model.md
       - likelihoods.md
-      - other-libraries.md
       - neural-networks.md
       - posthoc.md
+      - other-libraries.md
       - scikit-learn.md
       - command-line.md
       - diagnostics.md
-      - transport.md
       - several-machines.md
-      - pitfalls.md
   - Examples:
       - Overview: examples.md
       - example-hierarchical.md
@@ -68,7 +66,6 @@ nav:
   - Internals:
       - algorithms.md
       - how-sample-works.md
-      - how-modules-run.md
       - fast-paths.md
       - contributing.md
   - Results:
