@@ -1,11 +1,13 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import pytest
 import torch
 
 gc.set_threshold(100_000)  # with so many libraries loaded, collecting at the usual rate takes 5% of the time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
 
 
 @pytest.fixture(scope="session")

@@ -117,7 +117,9 @@ class Density:
             rows, stuck = free[name].reshape(len(u), -1), torch.zeros_like(u[:, 0], dtype=torch.bool)
             for end, column in (rows.max(1, keepdim=True), rows.min(1, keepdim=True)) if rows.numel() else ():
                 nearer = rows.scatter(1, column, end - end.sign() / 2).view_as(free[name])
-                is_same = (transform(nearer) == transform(free[name])).reshape(len(u), -1).all(1)
+                # Among denormal numbers it still moves, but the gradient of a logarithm overflows.
+                change = (transform(nearer) - transform(free[name])).reshape(len(u), -1).nan_to_num(0)
+                is_same = (change.abs() < torch.finfo(change.dtype).tiny).all(1)
                 stuck |= (is_same & (end[:, 0].abs() > 1)).to(stuck.device)
             shares[name] = float(stuck.float().mean())
         return shares
