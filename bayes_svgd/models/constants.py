@@ -20,8 +20,11 @@ def omitted_constant(model: ParticleModel, exempt: Collection[str] = ()) -> tupl
 
     `exempt` names weights to which the model's prior is not applied.
     """
-    precisions = [part for part in model.modules() if isinstance(part, Precision) and part.learnt]
-    total = sum(_of_gamma(part.shape, part.rate) for part in precisions)
+    total = sum(
+        _of_gamma(part.shape, part.rate) * part.log_value.shape[1]
+        for part in model.modules()
+        if isinstance(part, Precision) and part.log_value is not None
+    )
     unknown: list[nn.Module] = []
     if getattr(model.potential, "__func__", None) is not ParticleModel.potential:
         unknown.append(model)

@@ -134,6 +134,16 @@ def test_the_constants_of_learnt_precisions_and_of_priors_by_name():
         assert doubts == []
 
 
+def test_each_outputs_noise_brings_its_constant():
+    def constant(outputs):
+        likelihood, prior = bs.GaussianLikelihood(outputs=outputs), bs.GaussianPrior(1.0)
+        return omitted_constant(
+            bs.ParticleModule(nn.Linear(2, outputs), 3, likelihood=likelihood, prior=prior)
+        )[0]
+
+    assert constant(3) == pytest.approx(3 * constant(1))
+
+
 def test_the_constants_of_a_gaussian_process():
     gpytorch = pytest.importorskip("gpytorch")
 
