@@ -9,6 +9,8 @@ from torch import distributions as D
 import bayes_svgd as bs
 from bayes_svgd import constraints
 from bayes_svgd._core.supports import ends, is_periodic, onto, support_of
+from bayes_svgd.inference.convergence.nan_gradient import nan_gradient
+from bayes_svgd.inference.density import Density
 
 pytestmark = pytest.mark.filterwarnings("error::bayes_svgd.ConvergenceWarning")
 
@@ -107,6 +109,19 @@ def test_a_shifted_distribution_needs_no_validation():
     target = D.Independent(transformed(GAMMA.expand([2]), D.AffineTransform(5.0, torch.tensor([1.0, -1]))), 1)
     draws = bs.sample(target, target.sample((50,)), draws=400).draws
     assert draws.mean(0).tolist() == pytest.approx([7, 3], abs=0.28)
+
+
+def test_a_point_that_is_rounded_onto_a_bound_is_no_fault_of_the_gradient():
+    density = Density(
+        lambda x: torch.xlogy(0, x - 5).sum(1) + x.sum(1),
+        5.5 + torch.rand(4, 1),
+        constraints.greater_than(5.0),
+    )
+    for u in torch.linspace(-17, -15.3, 18):
+        density.best_without_gradient = None
+        density(u.expand(2, 1))
+        assert density.best_without_gradient is not None
+        assert nan_gradient(density, torch.tensor([15.0]), has_failed=False) is None
 
 
 def test_a_start_outside_the_support_is_refused_with_a_recipe():

@@ -23,7 +23,8 @@ def nan_gradient(density: Density, values: Tensor, has_failed: bool) -> str | No
     if density.best_without_gradient is None:
         return None
     value, point = density.best_without_gradient
-    if any(density.shares_at_bounds(point[None]).values()):  # `check_off_bounds` judges those
+    # Rounded onto a bound, if going further out changes nothing. `check_off_bounds` judges those.
+    if any(density.shares_at_bounds(point[None] + point.sign() / 2).values()):
         return None
     if not value < float(values.max()) + MOST_EXCESS:
         levels, gradients = value_and_gradient(density.potential, density.start)
