@@ -156,7 +156,7 @@ def test_the_network_is_left_alone_and_its_body_runs_once_a_row():
     net[0].register_forward_hook(lambda _, inputs, __: seen.append(len(inputs[0])))
     before, (x, y) = copy.deepcopy(net.state_dict()), labelled(300)
     model = quickly(net, (x, y))
-    assert 300 <= sum(seen) <= 300 + 24  # and three trials on a few rows
+    assert 300 <= sum(seen) <= 300 + 40  # and five trials on a few rows
     seen.clear()
     probs = model.predict_proba(x)
     assert sum(seen) == 300
@@ -231,6 +231,33 @@ def test_a_narrow_prior_gives_the_network_back(layers, shape, dtype):
     assert (model.predict_proba(x) - net(x).double().softmax(-1)).abs().max() < 1e-3 + torch.finfo(dtype).eps
 
 
+def hooked():
+    layer = nn.Linear(4, 1)
+    layer.register_forward_hook(lambda layer, inputs, outputs: 3 * outputs)
+    return [layer]
+
+
+@pytest.mark.parametrize(
+    "ending", [lambda: [nn.Linear(4, 1), nn.ReLU()], lambda: [nn.Linear(4, 1), nn.Hardtanh(-9, 9)], hooked]
+)
+def test_what_follows_the_last_layer_counts_though_the_first_rows_do_not_show_it(ending):
+    net, x = nn.Sequential(*ending()).requires_grad_(False), torch.randn(20, 4)
+    net[0].bias.fill_(5)
+    data, likelihood = (x, net(x) + torch.randn(20, 1)), bs.GaussianLikelihood(1.0)
+    with pytest.raises(ValueError, match="parameters="):
+        quickly(net, data, likelihood=likelihood)
+    model = quickly(net, data, likelihood=likelihood, parameters=net[0])
+    torch.testing.assert_close(model(50 * x).mean(0), net(50 * x), atol=0.01, rtol=0)
+
+
+def test_no_block_of_rows_is_a_lone_one():
+    x = torch.randn(65, 4)
+    net = nn.Linear(4, 1).requires_grad_(False)
+    options = {"likelihood": bs.GaussianLikelihood(1.0), "parameters": "bias", "output": torch.squeeze}
+    model = quickly(net, (x, x[:, 0]), **options)
+    torch.testing.assert_close(model.predict(x).mean, net(x)[:, 0], atol=1e-3, rtol=0)
+
+
 def test_scoring_in_pieces_gives_the_same_temperature(monkeypatch):
     net, data, validation = classifier(), labelled(), labelled()
     whole = quickly(net, data, validation=validation).temperature
@@ -262,6 +289,15 @@ X, Y = torch.linspace(-1, 1, 80).view(20, 4), torch.arange(20) % 3
     "change, message",
     [
         ({"net": nn.Sequential(nn.Linear(4, 3), nn.Softmax(1))}, "returns probabilities"),
+        (
+            {
+                "net": nn.Sequential(nn.Linear(4, 1), nn.Sigmoid()),
+                "parameters": "0.*",
+                "likelihood": bs.BernoulliLikelihood(),
+            },
+            "returns probabilities",
+        ),
+        ({"data": list(zip(X, Y, strict=True))}, "Wrap it in a DataLoader"),
         ({"net": nn.Sequential(nn.Linear(4, 3), nn.Tanh())}, "parameters="),
         ({"net": nn.Sequential(*[nn.Linear(4, 4)] * 2)}, "used once"),
         ({"net": nn.LSTM(4, 3)}, "output="),

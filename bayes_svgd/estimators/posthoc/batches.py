@@ -35,7 +35,9 @@ def read_batches(data: Any, name: str) -> Iterator[Batch]:
                 f"or mappings with 'labels'; got {describe(batch)}. Put several inputs in a tuple or a dict."
             )
         inputs, targets = batch
-        if targets.dim() and len(targets):
+        if not targets.dim():
+            raise ValueError(f"{name} gives single rows, not batches. Wrap it in a DataLoader.")
+        if len(targets):
             is_empty = False
             yield dict(inputs) if isinstance(inputs, Mapping) else inputs, targets.detach()
     if is_empty:

@@ -22,7 +22,7 @@ from bayes_svgd.estimators.posthoc.parts import Choice, LastLayer, Part, find_pa
 from bayes_svgd.inference.convergence.verdict import LARGEST_R_HAT
 from bayes_svgd.inference.convergence.warning import category
 from bayes_svgd.models.calls import Output, check_output
-from bayes_svgd.models.likelihoods import CategoricalLikelihood, Likelihood
+from bayes_svgd.models.likelihoods import Likelihood
 
 SCALES = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 SCALE_WITHOUT_VALIDATION = 1.5
@@ -75,7 +75,7 @@ def posthoc(
         )
     length = math.ceil(check_count("draws", draws, minimum=CHAINS * LEAST_LENGTH) / CHAINS)
     prior_scale = None if prior_scale is None else check_positive("prior_scale", prior_scale)
-    seed, are_logits = seed_or_draw(seed), isinstance(likelihood, CategoricalLikelihood)
+    seed = seed_or_draw(seed)
     if (
         validation is not None
         and list(map(id, tree_leaves(validation))) == list(map(id, tree_leaves(data))) != []
@@ -86,7 +86,7 @@ def posthoc(
         torch.default_generator.manual_seed(seed)
         batches = read_batches(data, "data")
         first = next(batches)
-        part = find_part(net, first[0], parameters, check_output(output), are_logits)
+        part = find_part(net, first[0], parameters, check_output(output), likelihood)
         training = _prepare(part, chain([first], batches), "data", bar.update)
         held_out = None
         if validation is not None:

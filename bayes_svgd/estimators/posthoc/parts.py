@@ -4,6 +4,7 @@ A part holds a private, frozen copy of the network. One value of the sampled wei
 """
 
 import hashlib
+import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -16,12 +17,13 @@ from bayes_svgd._core.torch_private import tree_map_only, uncompiled
 from bayes_svgd.estimators.posthoc.batches import BATCH_ROWS, count_rows, take_rows
 from bayes_svgd.models.base import ParticleModel
 from bayes_svgd.models.calls import Forward, Output, describe, ways_to_pass
+from bayes_svgd.models.likelihoods import BernoulliLikelihood, CategoricalLikelihood, Likelihood
 from bayes_svgd.models.module.layout import copy_module, fetch
 from bayes_svgd.models.replica import Replicator
 from bayes_svgd.models.selection import at_least_float32
 
 Choice = str | Tensor | nn.Module | Iterable[str | Tensor]
-_TRIAL_ROWS = 8
+_TRIAL_ROWS, _FAR = 8, 10
 
 
 class Part:
@@ -48,7 +50,10 @@ class Part:
 
     def cut(self, inputs: Any, size: int = BATCH_ROWS) -> list[slice]:
         rows = count_rows(inputs) if self.separate_rows else None
-        return [slice(start, start + size) for start in range(0, rows, size)] if rows else [slice(None)]
+        if not rows:
+            return [slice(None)]
+        count = math.ceil(rows / size)  # even blocks, since a closing squeeze() would spoil a lone row
+        return [slice(rows * i // count, rows * (i + 1) // count) for i in range(count)]
 
     def prepare(self, inputs: Any) -> Any:
         """The work on `inputs` that the sampled weights have no part in."""
@@ -119,9 +124,9 @@ def digest(net: nn.Module) -> str:
 
 @torch.no_grad()
 def find_part(
-    net: nn.Module, inputs: Any, parameters: Choice | None, output: Output, are_logits: bool
+    net: nn.Module, inputs: Any, parameters: Choice | None, output: Output, likelihood: Likelihood
 ) -> Part:
-    """Try the network on a few of `inputs`. With `are_logits`, a closing log-softmax changes nothing."""
+    """Try the network on a few of `inputs`. For class logits, a closing log-softmax changes nothing."""
     own = frozen_copy(net)
     names = None if parameters is None else _chosen_names(_unwrapped(net), parameters)
     few = take_rows(inputs, slice(_TRIAL_ROWS))
@@ -136,25 +141,49 @@ def find_part(
     result = _predict(own, inputs, output)
     for hook in hooks:
         hook.remove()
-    if are_logits and result.min() >= 0 and _agree(result.sum(-1), torch.ones_like(result[..., 0])):
+    are_logits = isinstance(likelihood, CategoricalLikelihood)
+    is_softmax = are_logits and result.min() >= 0 and _agree(result.sum(-1), torch.ones_like(result[..., 0]))
+    if is_softmax or (
+        isinstance(likelihood, BernoulliLikelihood)
+        and any(_agree(values.sigmoid().flatten(), result.flatten()) for _, values in calls)
+    ):
         raise ValueError(
-            "The network returns probabilities, but the likelihood takes logits. Drop its softmax."
+            "The network returns probabilities, but the likelihood takes logits. Drop its softmax or sigmoid."
         )
 
+    def is_result(values: Tensor, result: Tensor) -> bool:
+        values = values.squeeze(-1) if values.shape == (*result.shape, 1) else values
+        return _agree(values, result) or (are_logits and _agree(values.log_softmax(-1), result))
+
     for layer, values in reversed(calls):
-        squeezes = values.shape == (*result.shape, 1)
-        values = values.squeeze(-1) if squeezes else values
-        is_last = _agree(values, result) or (are_logits and _agree(values.log_softmax(-1), result))
         held = [name for name, _ in layer.named_parameters(paths[layer])]
         is_plain = list(dict(layer.named_parameters())) in (["weight"], ["weight", "bias"])
-        if is_last and is_plain and names in (None, held) and sum(layer is other for other, _ in calls) == 1:
-            return LastLayer(own, held, output, separate_rows, squeezes)
+        is_once = sum(layer is other for other, _ in calls) == 1
+        if is_plain and is_once and names in (None, held) and is_result(values, result):
+            # A closing ReLU or clamp may leave just these rows alone.
+            far = _FAR * (1 + values.abs().max()) * torch.rand_like(values).add(1)
+            if all(is_result(*_shifted(own, layer, shift, inputs, output)) for shift in (far, -far)):
+                return LastLayer(own, held, output, separate_rows, values.shape != result.shape)
     if names is None:
         raise ValueError(
             "The network's output is not that of a plain nn.Linear, used once. Drop what follows that layer, "
-            "such as a sigmoid or a rescaling, or name the weights to sample with parameters= (slower)."
+            "such as a ReLU or a rescaling, or name the weights to sample with parameters= (slower)."
         )
     return Part(own, names, output, separate_rows)
+
+
+def _shifted(net: nn.Module, layer: Any, shift: Tensor, inputs: Any, output: Output) -> tuple[Tensor, Tensor]:
+    """With `shift` added to the layer's output: what its bare weights give, and what the network does."""
+    bare = []
+
+    def add(_: nn.Module, positional: tuple[Tensor, ...], keywords: dict[str, Tensor], own: Tensor) -> Tensor:
+        (features,) = (*positional, *keywords.values())
+        bare.append(nn.functional.linear(features, layer.weight, layer.bias) + shift)
+        return own + shift
+
+    with layer.register_forward_hook(add, prepend=True, with_kwargs=True):
+        result = _predict(net, inputs, output)
+    return bare[-1], result
 
 
 class _Reached(BaseException):
