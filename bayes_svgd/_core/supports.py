@@ -195,7 +195,7 @@ def ends(support: Constraint, zeros: Tensor) -> tuple[Tensor, Tensor]:
     if support is circular:
         return zeros - math.pi, zeros + math.pi
     low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    return zeros + low, zeros + high
+    return torch.broadcast_tensors(zeros + low, zeros + high)
 
 
 def _steps(transforms: list[D.Transform]) -> list[D.Transform]:
@@ -235,7 +235,7 @@ def _hull(support: Constraint, dim: int) -> Constraint:
     is_shared = not any(isinstance(part, Tensor | D.Transform) for part in vars(support).values())
     if is_shared or support.event_dim:
         return support
-    low, high = torch.broadcast_tensors(*ends(support, torch.zeros(())))
+    low, high = ends(support, torch.zeros(()))
     low, high = (low.amin(dim), high.amax(dim)) if low.ndim >= -dim else (low, high)
     if support.is_discrete:
         return constraints.integer_interval(low, high)

@@ -182,6 +182,42 @@ def test_arviz_gets_each_observation_and_no_masked_one(family, data, kept):
     torch.testing.assert_close(scores[0].sum(), family(w[0]).log_prob(data).sum())
 
 
+TOTALS, VECTORS = torch.tensor([3.0, 5, 8, 9]), torch.linspace(0.5, 2, 12).view(4, 3)
+BY_ROW = {  # with a bound for each row, or with vectors as events
+    "binomial": lambda w: P.Binomial(TOTALS, logits=w * ROW),
+    "beta-binomial": lambda w: P.BetaBinomial(w.exp(), 2.0, TOTALS),
+    "shares of a total": lambda w: P.DirichletMultinomial(w.exp() * VECTORS, 0 * TOTALS + 6),
+    "Pareto": lambda w: P.Pareto(TOTALS, w.exp()),
+    "multivariate normal": lambda w: P.MultivariateNormal(w * VECTORS, torch.eye(3)),
+    "Dirichlet": lambda w: P.Dirichlet(w.exp() * VECTORS),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mask", [True, ROW[1] != ROW], ids=["whole", "masked"])
+@pytest.mark.parametrize("family", BY_ROW.values(), ids=BY_ROW)
+def test_data_of_every_shape_of_support_have_pyros_density(family, mask):
+    w, y = torch.tensor([-0.5, 0.3]), family(torch.tensor(0.5)).sample()
+    target = bs.from_pyro(with_slope(lambda w: pyro.sample("y", family(w).mask(mask), obs=y)))
+    exact = torch.stack([(family(each).log_prob(y) * mask).sum() for each in w])
+    torch.testing.assert_close(-target({"w": w}), exact + P.Normal(0.0, 1.0).log_prob(w))
+    assert target.predictive({"w": w})["y"].shape[1:] == target.observed["y"].shape
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shape", [(1,), (13,), (4, 6)])
+@pytest.mark.parametrize("allowed", [torch.ones(3, 3), torch.ones(3, 3).triu()], ids=["any", "onwards"])
+def test_a_hidden_markov_model_of_any_length_is_batched(shape, allowed):
+    def chain(w):
+        return P.DiscreteHMM(VECTORS[0], w * VECTORS[1:] + allowed.log(), P.Normal(w * VECTORS[0], 0.5))
+
+    w, y = torch.tensor([-0.5, 0.3], requires_grad=True), torch.randn(shape)
+    target = bs.from_pyro(with_slope(lambda w: pyro.sample("y", chain(w), obs=y), plate=len(shape) > 1))
+    exact = -torch.stack([chain(each).log_prob(y).sum() for each in w]) - P.Normal(0.0, 1.0).log_prob(w)
+    torch.testing.assert_close(values := target({"w": w}), exact)
+    torch.testing.assert_close(torch.autograd.grad(values.sum(), w), torch.autograd.grad(exact.sum(), w))
+
+
 def ordinal(w):
     pyro.sample(
         "y", P.OrderedLogistic(w * ROW, torch.tensor([-1.0, 1.0]) + w), obs=torch.tensor([0, 1, 2, 1])
@@ -201,6 +237,12 @@ def accumulated(w):
     pyro.sample("y", P.Normal(mean, 1.0), obs=ROW)
 
 
+def filled(w):
+    logits = w * ROW
+    logits[logits < 0] = -1
+    pyro.sample("y", P.Multinomial(6, logits=logits), obs=torch.tensor([1.0, 0, 2, 3]))
+
+
 def through_a_view(w):
     mean = torch.zeros(4, 1)
     view = mean[:, 0]
@@ -214,7 +256,8 @@ def branching(w):
 
 @pytest.mark.parametrize(
     "site, cause",
-    [(ordinal, None), (imputed, None), (accumulated, None), (through_a_view, ""), (branching, "w if w > 0")],
+    [(site, None) for site in (ordinal, imputed, accumulated, filled)]
+    + [(through_a_view, ""), (branching, "w if w > 0")],
 )
 def test_writes_are_batched_and_a_loop_names_its_cause_once(site, cause, recwarn):
     model, w = with_slope(site), torch.tensor([-1.0, 0.5, 2.0], requires_grad=True)

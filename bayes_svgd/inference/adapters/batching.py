@@ -72,6 +72,8 @@ class _RedirectedWrites(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._copies:
             args, kwargs = tree_map_only(Tensor, lambda x: self._copies.get(id(x), (x, x))[1], (args, kwargs))
+        if func is Tensor.__setitem__ and _fills_by_mask(*args):  # as Multinomial does
+            func = Tensor.masked_fill_
         name = getattr(func, "__name__", "")
         is_write = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
         if is_write and args and isinstance(shared := args[0], Tensor) and not is_batchedtensor(shared):
@@ -80,6 +82,11 @@ class _RedirectedWrites(TorchFunctionMode):
                 copy = batched[0].new_empty(shared.shape, dtype=shared.dtype).copy_(shared)
                 self._copies[id(shared)], args = (shared, copy), (copy, *args[1:])
         return func(*args, **(kwargs or {}))
+
+
+def _fills_by_mask(tensor: Tensor, index: Any, value: Any) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool and index.shape == tensor.shape
+    return is_mask and isinstance(value, int | float)
 
 
 def users_line(error: Exception) -> str:

@@ -8,7 +8,7 @@ from pyro.util import check_site_shape
 from torch.distributions import MixtureSameFamily
 
 from bayes_svgd._core.supports import support_of
-from bayes_svgd.inference.adapters.pyro_density import Site, entry_densities, log_density, unwrap
+from bayes_svgd.inference.adapters.pyro_density import Site, entry_densities, is_possible, log_density, unwrap
 from bayes_svgd.inference.adapters.pyro_trace import Sites, is_data, is_deterministic
 
 
@@ -56,8 +56,7 @@ def _check_data_values(site: Site) -> None:
     name, (distribution, mask, _) = site["name"], unwrap(site)
     if mask is False or isinstance(distribution, MixtureSameFamily):  # one component's support is enough
         return
-    support = support_of(distribution)
-    inside = support.check(site["value"])
+    support, inside = support_of(distribution), is_possible(distribution, site["value"])
     inside = inside if mask is None else inside | ~mask
     if not inside.all():
         raise ValueError(

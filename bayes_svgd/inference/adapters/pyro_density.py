@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
-from pyro.distributions import MaskedDistribution, Unit
+from pyro.distributions import DiscreteHMM, MaskedDistribution, Unit
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from pyro.distributions.util import scale_and_mask
 from torch import Tensor
@@ -73,13 +74,38 @@ def _checked(distribution: Any, value: Tensor, site: Site) -> Tensor:
         each = value.unsqueeze(-1 - len(distribution.event_shape))
         parts = _checked(distribution.component_distribution, each, site)
         return (parts + distribution.mixture_distribution.logits).logsumexp(-1)
-    values = distribution.log_prob(value, *site["args"], **site["kwargs"])
+    log_prob = (
+        partial(_of_chain, distribution) if type(distribution) is DiscreteHMM else distribution.log_prob
+    )
+    values = log_prob(value, *site["args"], **site["kwargs"])
     support = support_of(distribution)
     # Our own simplex may miss its tolerance by rounding.
     if is_real(support) or (support.event_dim and not site["is_observed"]):
         return values
-    inside, joined = support.check(value.detach()), len(distribution.event_shape) - support.event_dim
-    return values.where(inside.flatten(-joined).all(-1) if joined > 0 else inside, -math.inf)
+    return values.where(is_possible(distribution, value.detach()), -math.inf)
+
+
+def _of_chain(chain: DiscreteHMM, value: Tensor) -> Tensor:
+    """`chain.log_prob`, whose own logarithm stops `vmap`: the steps' matrices are multiplied in pairs."""
+    seen = chain.observation_dist.log_prob(value.unsqueeze(-1 - len(chain.observation_dist.event_shape)))
+    steps = (chain.transition_logits + seen.unsqueeze(-2)).movedim(-3, 0)
+    limits = torch.finfo(steps.dtype)
+    while len(steps) > 1:
+        even = len(steps) // 2 * 2
+        first, second = steps[:even:2], steps[1:even:2]
+        rows = first.detach().amax(-1, keepdim=True).clamp_min(limits.min)
+        columns = second.detach().amax(-2, keepdim=True).clamp_min(limits.min)
+        product = (first - rows).exp() @ (second - columns).exp()
+        logs = product.clamp_min(limits.tiny).log().where(product > 0, -math.inf)
+        steps = torch.cat([logs + rows + columns, steps[even:]])
+    return (chain.initial_logits[..., None] + steps[0]).logsumexp((-2, -1))
+
+
+def is_possible(distribution: Any, value: Tensor) -> Tensor:
+    """Whether each event lies in the support."""
+    support = support_of(distribution)
+    inside, joined = support.check(value), len(distribution.event_shape) - support.event_dim
+    return inside.flatten(-joined).all(-1) if joined > 0 else inside
 
 
 def _possible_value(distribution: Any, like: Tensor) -> Tensor:
@@ -93,7 +119,7 @@ def _possible_value(distribution: Any, like: Tensor) -> Tensor:
         support_of(distribution),
     )
     if support.is_discrete:
-        return zeros + ends(support, zeros)[0].nan_to_num(neginf=0)
+        return zeros if support.event_dim else ends(support, zeros)[0].nan_to_num(neginf=0)
     with suppress(NotImplementedError):
         return onto(support)(zeros.new_zeros(onto(support).inverse_shape(zeros.shape)))
     return zeros

@@ -21,7 +21,8 @@ class Observations:
         site = records[0]
         distribution, _, self._joined = unwrap(site)
         shape = entry_densities(site).shape
-        self._shape = shape + distribution.event_shape
+        # A hidden Markov model that is the same at every step has an event of length 1, and takes any length.
+        self._shape = torch.broadcast_shapes(shape + distribution.event_shape, site["value"].shape)
         seen, *others = (_seen(record).expand(shape) for record in records)
         if not all(map(seen.equal, others)):  # the mask follows a latent value, so any entry may count
             seen = torch.ones_like(seen)
@@ -39,6 +40,8 @@ class Observations:
     def simulate(self, site: Site) -> Tensor:
         distribution = unwrap(site)[0]
         rows = self._shape[: len(self._shape) - len(distribution.event_shape)]
+        if rows + distribution.event_shape != self._shape:
+            raise ValueError(f"To simulate the site {site['name']!r}, give its distribution a duration=.")
         return self._select(draw(distribution.expand(rows)))
 
     def _select(self, values: Tensor) -> Tensor:

@@ -57,7 +57,8 @@ def can_be_drawn(site: Site) -> bool:
 def draw(distribution: Distribution, *shape: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Singular sample")  # torch's Wishart says so of sound ones
-        warnings.filterwarnings("ignore", "There is a performance drop")  # vmap, of a step in some samplers
+        # vmap, of a step in some samplers
+        warnings.filterwarnings("ignore", "There is a performance drop|An output with one or more elements")
         return distribution.sample(shape)
 
 
