@@ -112,6 +112,11 @@ def test_an_arff_comment_may_end_any_line(tmp_path):
     assert table.frame.to_numpy().tolist() == [[1, "5 % off"], [2, "5%"]]
 
 
+def test_a_stata_code_does_not_adjoin_sparse_amounts(tmp_path):
+    file = stata(pd.DataFrame({"pay": [999, 100, 250, 700]}), value_labels={"pay": {999: "can't say"}})
+    assert read_table(save(tmp_path, file)).frame["pay"].tolist() == ["can't say", 100, 250, 700]
+
+
 def test_a_stata_number_with_one_labelled_value_stays_a_number(tmp_path):
     frame = FRAME.assign(age=[99, *FRAME.age[1:]])
     table = read_table(save(tmp_path, stata(frame, version=118, value_labels={"age": {99: "refused"}})))
@@ -125,6 +130,7 @@ def test_a_stata_number_with_one_labelled_value_stays_a_number(tmp_path):
     [
         (89, "89 or older", 89),
         (17, "under age", 17),
+        (61, "Not ascertained", "Not ascertained"),
         (90, "ninety and over", 90),
         (0, "None", 0),
         (99, "none", "none"),

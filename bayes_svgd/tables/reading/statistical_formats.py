@@ -26,6 +26,7 @@ _DATA_START = re.compile(r"^[ \t]*@data\b.*", re.IGNORECASE | re.MULTILINE)
 _WEIGHT = re.compile(r"(?<=[ \t,}])\{([^{}'\"]*)\}$")
 _NO_ANSWER = re.compile(
     r"(?i)refus|declin|\b(don.?t|not) know|unknown|missing|applicable|no (answer|response)|skip|\b(dk|iap)\b"
+    r"|\bnot (asked|stated|ascertained|recorded|reported)"
 )
 _OPEN_END = re.compile(
     r"(?i)\b(or|and) (more|less|fewer|older|younger|over|under|above|below)\b|(more|less) than|top.?cod"
@@ -141,7 +142,7 @@ def _amounts(labels: Mapping[float, str], bare: list[float], missing: Collection
     """
     if len(labels) > len(bare):  # categories, a few of which lack their label
         return []
-    gap, marks = max(np.diff(bare), default=1), {clean(mark).casefold() for mark in missing}
+    gap, marks = min(np.diff(bare), default=1), {clean(mark).casefold() for mark in missing}
     least = max(bare[0] - gap, 0 if bare[0] >= 0 else -math.inf)
 
     def is_amount(code: float, label: str) -> bool:
