@@ -99,6 +99,15 @@ def test_a_data_set_that_raises_on_the_way_leaves_the_batch():
     assert [fit.method == "batched" for fit in fits] == [True, True, False, True, True]
 
 
+def test_a_mode_without_a_gradient_is_not_dropped_in_silence():
+    def potential(x, edge):
+        two = -torch.logaddexp(-((x - 10) ** 2) / 2, -((x + 10) ** 2) / 2)
+        return two + 1e-3 * torch.where(x > edge, (x - edge).sqrt(), 0)
+
+    with pytest.warns(bs.ConvergenceWarning, match=r"(?s)3 of 3 data sets.*gradient for x"):
+        bs.sample_many(potential, 8 * torch.randn(100), torch.zeros(3))
+
+
 def test_an_improper_posterior_does_not_pass():
     with pytest.warns(bs.ConvergenceWarning, match="1 of 4 data sets: 1"):
         bs.sample_many(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd._core.particles import Particles, named_tensors
+from bayes_svgd._core.potentials import value_and_gradient
 from bayes_svgd._core.torch_private import tree_map
 from bayes_svgd._core.vectorise import vmapped
 from bayes_svgd.inference.density import Density
@@ -37,6 +38,13 @@ class DataSets:
         self.gradients[self.live] += x.shape[1]
         values, gradients = self._density.in_double(x.flatten(0, 1))
         return values.view(x.shape[:2]), gradients.view(x.shape)
+
+    def lack_gradients(self, x: Tensor) -> Tensor:
+        """`[live]`: whether the gradient is NaN at one of its points where the potential is finite."""
+        values, gradients = value_and_gradient(
+            self._density.potential, x.flatten(0, 1).to(self._density.start)
+        )
+        return (values.isfinite() & gradients.isnan().any(1)).view(x.shape[:2]).any(1).to(x.device)
 
     def _stacked(self, params: Particles) -> Tensor:
         params = tree_map(lambda rows: rows.unflatten(0, (len(self.live), -1)), params)
