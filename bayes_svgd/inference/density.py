@@ -176,7 +176,7 @@ class Density:
             f"the gradient for {names} is NaN or infinite in a region where the potential is finite, so no "
             "particle can enter it. The usual cause is torch.where, whose unused branch needs a gradient "
             "too: write torch.where(x > 0, x.clamp_min(1e-12).sqrt(), 0), not "
-            "torch.where(x > 0, x.sqrt(), 0)."
+            "torch.where(x > 0, x.sqrt(), 0). Others are a NaN under a mask, and a Poisson rate of exactly 0."
         )
 
     def spend(self, gradients: int) -> None:
