@@ -130,7 +130,7 @@ class Posterior:
             table |= {"ess": bulk.fmin(tail).numpy(), "r_hat": r_hat.numpy()}
         frame = pd.DataFrame(table, index=column_names(self.particles))
         if self.chains and self.converged:
-            _warn_of_rough_sds(frame)
+            _warn_of_rough_sds(frame[(draws % 1 != 0).any(0)])  # a discrete site's rare state is no tail
         return frame
 
     def to_arviz(

@@ -120,6 +120,7 @@ def test_the_summary_and_arviz_see_the_same_chains(with_chains):
 @pytest.mark.filterwarnings("error")
 def test_the_summary_warns_of_an_sd_that_a_few_draws_decide():
     draws = {"light": torch.randn(3200), "heavy": (2 * torch.randn(3200)).exp(), "fixed": torch.ones(3200)}
+    draws["rare"] = (torch.arange(3200) % 700 == 0).float()
     with pytest.warns(UserWarning, match=r"over 5% for heavy \(\d+%\)\. .*quantiles"):
         table = Posterior(draws, True, draws=draws, chains=32).summary()
     assert table.loc["light", "mcse_sd"] == pytest.approx(6400**-0.5, rel=0.2)
