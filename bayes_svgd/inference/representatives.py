@@ -10,7 +10,8 @@ from bayes_svgd._core.particles import Particles, flatten, in_double
 from bayes_svgd.inference.chains.run import ChainRun
 
 MEAN_TOLERANCE, SD_TOLERANCE, TAIL_TOLERANCE = 0.1, 0.08, 0.3
-_MOST_CANDIDATES, _MOST_MATCHED = 2000, 500
+_MOST_CANDIDATES, _MOST_ENTRIES, _MOST_MATCHED = 2000, 2**22, 500
+"""Every swap reads all entries of the candidates, so wide draws get fewer."""
 
 
 def representatives(
@@ -54,7 +55,8 @@ def choose(draws: Tensor, count: int) -> Tensor:
 
     Each place in turn takes the draw that most lowers the maximum mean discrepancy to the whole.
     """
-    size = min(len(draws), count if count > _MOST_MATCHED else _MOST_CANDIDATES)
+    most = min(_MOST_CANDIDATES, max(_MOST_ENTRIES // draws.shape[1], 4 * count))
+    size = min(len(draws), count if count > _MOST_MATCHED else most)
     candidates = torch.arange(max(size, count), device=draws.device) * len(draws) // max(size, count)
     if size <= count:
         return candidates

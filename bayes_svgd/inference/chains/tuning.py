@@ -72,11 +72,11 @@ class Tuner:
 
     def _measure(self, path: list[Tensor], acceptance: Tensor) -> None:
         def features(x: Tensor) -> Tensor:
-            bounded = ((x - self.centre) / self.width).tanh().nan_to_num()
+            bounded = (x - self.centre).div_(self.width).float().tanh_().nan_to_num_()
             return torch.cat([bounded, bounded.abs()], -1)
 
-        start = features(path[0])
-        jumps = torch.stack([acceptance @ (features(x) - start).square() for x in path[1:]]) / len(start)
+        start, shares = features(path[0]), acceptance.float() / len(acceptance)
+        jumps = torch.stack([shares @ features(x).sub_(start).square_() for x in path[1:]])
         missing = (0, 0, 0, max(0, len(jumps) - len(self.jumps)))
         self.jumps, self.weights = (
             MEMORY * torch.nn.functional.pad(t, missing) for t in (self.jumps, self.weights)

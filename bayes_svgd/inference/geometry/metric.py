@@ -18,6 +18,8 @@ LARGE = 1024
 FIRST_LEADING, STRONG, MOST_NUMBERS = 24, 16.0, 2**22
 """Directions of the points and of the gradients, the factor in a variance that calls for more of them, and
 the size of the axes beyond which there are no more."""
+WORTH_AN_AXIS = 4.0
+"""Above `LARGE`, the least factor in a variance. Chance gives 3, and every axis slows every leapfrog."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,8 @@ def fit_metric(x: Tensor, gradients: Tensor) -> Metric:
         if leading >= count or is_enough or 8 * leading * d > MOST_NUMBERS:
             break
         leading *= 4
-    kept = variances.log().abs() > min(math.log(2), math.sqrt(d / count))
+    least = math.log(WORTH_AN_AXIS) if d > LARGE else min(math.log(2), math.sqrt(d / count))
+    kept = variances.log().abs() > least
     return Metric(
         centre, scale, axes[:, kept] if basis is None else basis @ axes[:, kept], variances[kept].sqrt()
     )

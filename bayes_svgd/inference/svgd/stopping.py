@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.inference.convergence.verdict import LARGEST_R_HAT
+from bayes_svgd.inference.geometry.metric import LARGE
 from bayes_svgd.inference.svgd.few_gradients import try_few_gradients
 from bayes_svgd.inference.svgd.particle_run import ParticleRun
 from bayes_svgd.optim import NoisySVGD, WhitenedSVGD
@@ -15,6 +16,8 @@ from bayes_svgd.optim.whitened.stages import SHAPE_BELOW
 
 LEAST_STEPS, MOST_STEPS = 30, 300
 """Before the chains take over from particles that have not converged."""
+FEW_SOURCES = 4
+"""Of the Stein term above `LARGE` coordinates, where it is faint and would cost more than the gradients."""
 FIRST_WINDOW = 100
 LARGEST_VARIANCE_ERROR = 0.15
 
@@ -31,12 +34,13 @@ def approach(run: ParticleRun, method: str, seed: int) -> str | None:
     if method == "whitened" and try_few_gradients(run, before_chains=True):
         return None
     # These few steps would not repay loading the fused path.
+    n, d = run.x.shape
+    sources = {"batch_size": min(n, FEW_SOURCES)} if d > LARGE else {}
     sampler = (
         WhitenedSVGD([run.x], seed=0)
         if method == "whitened"
-        else NoisySVGD([run.x], seed=seed, sync_seed=False, backend="torch")
+        else NoisySVGD([run.x], seed=seed, sync_seed=False, backend="torch", **sources)
     )
-    n, d = run.x.shape
     while not has_arrived(sampler, run.levels, d):
         if isinstance(sampler, WhitenedSVGD) and n < 2 * d and sampler.residual < SHAPE_BELOW:
             break  # the cloud has its place and its covariance, and too few particles for the costly rest

@@ -35,8 +35,9 @@ SLACK = 1.5
 CHEAP, COSTLY, LARGEST = 1 / 100, 1 / 16, 1 / 4
 """Shares of the rows. Chains need some 30,000 gradients, so a CHEAP sample costs what a few hundred weights
 do, and a COSTLY one what all 2,000 do. Beyond LARGEST, a stand-in is not worth its risk."""
-LEAST_ROWS, FREE_ROWS = 256, 1024
-"""Up to the second, a gradient's time is overhead."""
+LEAST_ROWS, FREE_ROWS, AMPLE_ROWS = 256, 1024, 5000
+"""Up to the second, a gradient's time is overhead. Beyond the third a sample grows only to be GOOD, since on
+millions of rows float32's rounding alone would keep it from looking FINE."""
 LEAST_GRADIENTS, CHAIN_PASSES = 30_000, 400
 """The chains aim beyond a mere pass while they are within one of these."""
 MOST_ROUNDS = 6
@@ -169,7 +170,7 @@ class TallRun:
         most = min(max(3 * CHEAP * count, 3 * now.rows, FREE_ROWS), LARGEST * count)
         ranking = self.table.ranking(now.expansion.points[0], now.points, REMAINDER, int(most), generator)
         fine, good, fair = (ranking.size_for(error, now.least) for error in (FINE, GOOD, FAIR))
-        size = max(min(fine, max(CHEAP * count, FREE_ROWS)), min(good, COSTLY * count), fair)
+        size = max(min(fine, max(CHEAP * count, FREE_ROWS), AMPLE_ROWS), min(good, COSTLY * count), fair)
         return ranking.sample(self.table.potential, int(size))
 
     def _trial(self, chains: Chains) -> tuple[Tensor, float]:
