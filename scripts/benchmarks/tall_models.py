@@ -96,6 +96,20 @@ def varying_intercepts(rows: int) -> Model:
     return Model(terms, (x[:, 1:].contiguous(), group, y), prior, GROUPS + 10)
 
 
+def non_centred(rows: int) -> Model:
+    """An intercept, nine slopes, 30 groups' effects over their sd, and the log of that half-normal sd."""
+
+    def terms(theta: Tensor, x: Tensor, group: Tensor, y: Tensor) -> Tensor:
+        return logistic_terms(theta[:, :10] @ x.T + (theta[:, 10:-1] * theta[:, -1:].exp())[:, group], y)
+
+    def prior(theta: Tensor) -> Tensor:
+        squares = theta[:, 10:-1].square().sum(1) + (2 * theta[:, -1]).exp()
+        return weak_prior(theta[:, :10]) + squares / 2 - theta[:, -1]
+
+    (x, logits), group = features(rows), torch.randint(30, (rows,))
+    return Model(terms, (x, group, (logits + 0.3 * torch.randn(30)[group]).sigmoid().bernoulli()), prior, 41)
+
+
 def sorted_by_target(rows: int) -> Model:
     x, logits = features(rows)
     y, order = logits.sigmoid().bernoulli().sort()
@@ -132,6 +146,7 @@ SIMULATED = {
         student,
         censored_survival,
         varying_intercepts,
+        non_centred,
         sorted_by_target,
         rare_columns,
         weighted_rows,

@@ -81,6 +81,40 @@ def test_named_and_constrained_parameters_with_weighted_rows(groups):
     assert_gamma(posterior.draws["rate"].log(), *groups, weights)
 
 
+def test_non_centred_effects_need_no_more_than_a_sample():
+    group = torch.arange(20_000) % 20
+    y = 0.3 * torch.randn(20)[group] + torch.randn(20_000)
+    target = bs.from_rows(
+        lambda x, group, y: (y - (x[:, :1].exp() * x[:, 1:])[:, group]).square() / 2,
+        (group, y),
+        prior=lambda x: x.square().sum(1) / 2,
+    )
+    posterior = bs.sample(target, torch.randn(100, 21), draws=1000)
+    assert (posterior.converged, posterior.method) == (True, "stand-in")
+    log_sd = torch.linspace(-3, 1, 2001)  # each group's mean is N(0, sd^2 + 1 / 1000)
+    means = torch.distributions.Normal(0, ((2 * log_sd).exp()[:, None] + 1e-3).sqrt())
+    mass = (means.log_prob(y.view(-1, 20).mean(0)).sum(1) - log_sd.square() / 2).softmax(0)
+    sd = (mass @ (log_sd - mass @ log_sd).square()).sqrt()
+    assert abs(posterior.draws[:, 0].mean() - mass @ log_sd) < 0.15 * sd
+    assert abs(posterior.draws[:, 0].std() / sd - 1) < 0.15
+
+
+def test_a_stand_in_that_leads_the_chains_astray_does_not_move_the_centre(groups, monkeypatch):
+    explore, centres = tall_run.explore, []
+
+    def astray_at_first(stand_in, *arguments):
+        centres.append(stand_in.quadratic.centre)
+        if len(centres) == 1:
+            stand_in.quadratic = stand_in.quadratic.tilted(torch.tensor([-2e4, 0, 0, 0, 0, 0]))
+        return explore(stand_in, *arguments)
+
+    monkeypatch.setattr(tall_run, "explore", astray_at_first)
+    monkeypatch.setattr(tall_run.TallRun, "_trial", lambda *_: (0 * centres[0], 9.0 * (len(centres) == 1)))
+    posterior = bs.sample(by_groups(groups), torch.randn(100, 6))
+    assert torch.equal(*centres)
+    assert_gamma(posterior.draws, *groups)
+
+
 def test_weights_from_all_rows_correct_a_stand_in_that_is_off(groups, monkeypatch):
     def off(self, chains):
         return torch.tensor([0.55 * (2 * SIZES[0]) ** 0.5, 0, 0, 0, 0, 0]).double(), 0.0  # shifts by 0.55 sd
@@ -366,9 +400,9 @@ def test_lbfgs_descends_from_many_points_past_overflow():
 def test_pareto_k_finds_a_known_tail(k):
     import arviz
 
-    logs = -k * torch.rand(2000, dtype=torch.float64).log()
+    logs = -k * ((torch.arange(2000, dtype=torch.float64) + 0.5) / 2000).log()  # a Pareto's quantiles
     weights = Weights.from_logs(logs)
-    assert weights.pareto_k == pytest.approx(k, abs=0.45)
+    assert weights.pareto_k == pytest.approx(k, abs=0.05)
     if hasattr(arviz, "psislw"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

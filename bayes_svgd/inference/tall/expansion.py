@@ -104,10 +104,14 @@ def in_groups(evaluate: Evaluate, points: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(values), torch.cat(gradients)
 
 
+def greatest_rise(d: int) -> float:
+    """Of the potential from the centre to any draw. On a normal it rises by d / 2 on average."""
+    return d + 5 * d**0.5 + 10
+
+
 def pulled_in(evaluate: Evaluate, centre: Tensor, points: Tensor) -> Tensor:
     """The points, each halved towards `centre` until its potential is one that a draw could have."""
-    d = len(centre)
-    ceiling = evaluate(centre[None])[0] + d + 5 * d**0.5 + 10
+    ceiling = evaluate(centre[None])[0] + greatest_rise(len(centre))
     points, rows = points.clone(), torch.arange(len(points), device=points.device)
     for _ in range(30):
         if not len(rows := rows[evaluate(points[rows])[0] > ceiling]):

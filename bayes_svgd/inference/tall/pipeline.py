@@ -48,7 +48,7 @@ def tall_data(potential: object, starts: Particles) -> TallData | None:
 
 
 def warn_of_all_rows(reason: NoStandInError) -> None:
-    warnings.warn(f"Every gradient will read all the rows, which is slow, because {reason}.", stacklevel=4)
+    warnings.warn(f"Every gradient will read all the rows, which is slow, because {reason}.", stacklevel=6)
 
 
 class TallPipeline(Pipeline):

@@ -17,7 +17,7 @@ from bayes_svgd.inference.convergence.causes import FaultyPotentialError
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.tall.centre import locate
 from bayes_svgd.inference.tall.coreset import REMAINDER
-from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError
+from bayes_svgd.inference.tall.expansion import Expansion, Normal, NoStandInError, greatest_rise
 from bayes_svgd.inference.tall.exploring import explore
 from bayes_svgd.inference.tall.potential import RowPotential
 from bayes_svgd.inference.tall.stand_in import Quadratic, Substitute
@@ -123,7 +123,7 @@ class TallRun:
         """Returns the chains' faults, empty if there are none; or None once it has set up another round."""
         table, generator = self.table, self._generator(now.number)
         table.density.evaluations = now.spent
-        sample = self._choose_sample(now, generator)
+        sample = table.calibrated(self._choose_sample(now, generator), now.expansion)
         gradients = table.precise_gradients(sample, now.expansion.points)
         quadratic, rows = Quadratic.between(now.expansion, gradients, now.points), sample.rows.count
         mode = None
@@ -185,7 +185,11 @@ class TallRun:
     def _next_round(self, last: Round, normal: Normal, points: Tensor, rows: int) -> Round:
         """Expand anew if the posterior lies off the centre, and otherwise take more rows."""
         table, expansion, least = self.table, last.expansion, rows + rows // 2
-        if normal.is_far_from(expansion.points[0]):
+        before, after = table.values(torch.stack([expansion.points[0], normal.centre]))
+        has_strayed = not after < before + greatest_rise(len(normal.centre))
+        if has_strayed:  # all rows reject where the stand-in led the chains
+            normal, points, least = last.normal, last.points, 3 * rows
+        if not has_strayed and normal.is_far_from(expansion.points[0]):
             expansion, least = Expansion.of(table.whole, normal, table.dtype), last.least
         elif rows >= int(LARGEST * table.count):
             raise NoStandInError(f"no sample of up to {rows:,} rows could stand in for the others")

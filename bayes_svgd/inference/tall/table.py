@@ -9,10 +9,18 @@ from torch import Tensor
 from bayes_svgd._core.particles import in_double
 from bayes_svgd.inference.density import Density
 from bayes_svgd.inference.tall.coreset import Ranking, Stencil, probes_towards, rank_rows
-from bayes_svgd.inference.tall.expansion import in_groups
+from bayes_svgd.inference.tall.expansion import AT_ONCE, Expansion, in_groups
 from bayes_svgd.inference.tall.lbfgs import Evaluate
 from bayes_svgd.inference.tall.potential import RowPotential
+from bayes_svgd.inference.tall.rows import Columns
 from bayes_svgd.inference.tall.stand_in import Substitute
+
+MOST_SLOPES = 2**24
+"""Rows x parameters of a sample that is calibrated, which then takes under 400 MB."""
+LEAST_VARIANCE = 1e-3
+"""Of the sample's slope along a step, in squared nats. Smaller errors are left to the quadratic."""
+CALIBRATIONS = 3
+"""One is not exact, since the slopes are differences and no weight may fall below 0."""
 
 
 class Table:
@@ -38,6 +46,34 @@ class Table:
             return in_groups(partial(self._evaluate, density.widened()), points)[1]
         except (RuntimeError, TypeError):  # it holds float32 tensors of its own
             return in_groups(partial(self._evaluate, density), points)[1]
+
+    def calibrated(self, sample: RowPotential, expansion: Expansion) -> RowPotential:
+        """The sample, reweighted so that its gradient at the centre is that of all rows.
+
+        The quadratic would mend that slope, but only as a straight line in x. Where the rows see a curved
+        function of x, such as scale * z, the error would bend with it. This is the regression estimator of
+        survey sampling: with a_i row i's slopes and v_i = w_i (w_i - 1), the weights gain v_i a_i . u, where
+        (sum of v_i a_i a_i') u is the missing slope. So a row that was certain to be kept still counts once.
+        """
+        points, weights, rows = expansion.points, sample.weights, sample.rows
+        assert weights is not None and isinstance(rows, Columns)
+        if len(points) * rows.count > MOST_SLOPES:
+            return sample
+        terms = torch.cat([self._terms(sample, group) for group in points.split(AT_ONCE)])
+        slopes = in_double(terms[1:] - terms[0]).nan_to_num_(0, 0, 0)
+        gains = slopes * (weights * (weights - 1))
+        system = gains @ slopes.T + LEAST_VARIANCE * torch.eye(len(slopes)).to(slopes)
+        for _ in range(CALIBRATIONS):
+            missing = expansion.gradients[0] - self.precise_gradients(sample, points[:1])[0]
+            weights = (weights + torch.linalg.solve(system, expansion.steps @ missing) @ gains).clamp_min(0)
+            sample = sample.on(rows[:], weights)
+        return sample
+
+    def _terms(self, sample: RowPotential, x: Tensor) -> Tensor:
+        params = self.density.constrain(x.to(self.density.start))
+        return torch.cat(
+            [sample.terms(params, rows) for rows in sample.rows.blocks(sample.block_size(len(x)))], 1
+        )
 
     def _evaluate(self, density: Density, x: Tensor) -> tuple[Tensor, Tensor]:
         self.report("stand-in", x)

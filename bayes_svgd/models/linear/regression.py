@@ -69,8 +69,9 @@ class LinearModel(ParticleModel):
         return flat if self._num_outputs == 1 else flat.unflatten(1, (self._num_outputs, -1))
 
     def _linear(self, theta: Tensor, inputs: Tensor) -> Tensor:
-        outputs = self._coefficients(theta).contiguous() @ with_intercept(inputs, theta.dtype).T
-        return outputs if self._num_outputs == 1 else outputs.mT
+        rows = self._coefficients(theta).flatten(0, -2)
+        outputs = torch.addmm(rows[:, -1:], rows[:, :-1], inputs.to(theta.dtype).T)
+        return outputs if self._num_outputs == 1 else outputs.unflatten(0, (-1, self._num_outputs)).mT
 
     def _outputs(self, inputs: Tensor, particles: slice | Tensor | None) -> Tensor:
         self._check_inputs(inputs)
