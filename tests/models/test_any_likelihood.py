@@ -363,11 +363,3 @@ def test_a_shifted_support_holds_without_validation():
     assert model.likelihood.learnt()["low"].min() > 5
     with pytest.raises(ValueError, match="outside the distribution's support"):
         model.potential(torch.randn(4, 2), torch.full([4], 4.0))
-
-
-def test_many_bernoulli_rows_in_float32_have_the_exact_values_and_slopes():
-    logits = torch.linspace(-120, 120, 2**16).view(2, -1).requires_grad_()
-    values = bs.BernoulliLikelihood().log_prob(logits, torch.ones(2**15))
-    torch.testing.assert_close(values, -(-logits.double()).exp().log1p().float(), rtol=1e-6, atol=2e-7)
-    (slopes,) = torch.autograd.grad(values.sum(), logits)
-    torch.testing.assert_close(slopes, (-logits).sigmoid(), rtol=1e-6, atol=2e-7)

@@ -272,7 +272,7 @@ class BernoulliLikelihood(ClassLikelihood):
     def log_prob(self, outputs: Tensor, targets: Tensor, particles: Selection = None) -> Tensor:
         check_labels(targets, 2)
         signs = 2 * align(targets, outputs.shape[1:]).to(outputs.dtype) - 1
-        return sum_per_row(_log_sigmoid(signs * outputs))
+        return sum_per_row(F.logsigmoid(signs * outputs))
 
     def class_log_probs(self, outputs: Tensor) -> Tensor:
         logits = outputs.squeeze(2) if outputs.dim() == 3 else outputs
@@ -410,10 +410,3 @@ class CategoricalLikelihood(ClassLikelihood):
 def _has_rows_innermost(logits: Tensor) -> bool:
     """In that layout softmax vectorises, however few the classes are."""
     return logits.dim() == 3 and logits.stride(1) == 1 and logits.stride(2) > 1
-
-
-def _log_sigmoid(logits: Tensor) -> Tensor:
-    """To within 1e-7. torch's own goes through log1p, which in float32 is several times slower."""
-    if logits.dtype is not torch.float32 or logits.numel() < 2**15:  # few take longer to dispatch
-        return F.logsigmoid(logits)
-    return logits.where(logits < -40, logits.clamp(-50, 50).sigmoid().log())
