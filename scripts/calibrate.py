@@ -18,8 +18,8 @@ from common.markdown import markdown
 from common.runs import start_run
 from common.sweep import Run, Sweep
 from scipy import stats
-from torch import Tensor
-from torch.distributions import Distribution, HalfNormal, Normal, Poisson
+from torch import Tensor, distributions
+from torch.distributions import Distribution
 
 import bayes_svgd as bs
 from bayes_svgd.cli import report_errors
@@ -31,6 +31,9 @@ AT_ONCE = 100
 """Replicates between one save and the next."""
 
 Parameters = dict[str, Tensor]
+# Checking their arguments would take as long as the densities themselves.
+Normal = partial(distributions.Normal, validate_args=False)
+Poisson = partial(distributions.Poisson, validate_args=False)
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ class Model(NamedTuple):
         return p | {"effects": self.effects(p).sample()}
 
     def potential(self, p: Parameters, y: Tensor) -> Tensor:
-        top = Normal(0, 1).log_prob(p["mean"]) + HalfNormal(1).log_prob(p["scale"])
+        top = -(p["mean"].square() + p["scale"].square()) / 2
         return -(top[:, 0] + self.effects(p).log_prob(p["effects"]).sum(1) + self.data(p).log_prob(y).sum(1))
 
     def report(self, p: Parameters, y: Tensor) -> Tensor:

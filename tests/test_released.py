@@ -39,6 +39,7 @@ def test_stored_objects_compute_the_same_and_can_be_stored_again(release, file):
 
 
 @pytest.mark.parametrize("release", FOLDERS)
+@pytest.mark.slow
 def test_a_stored_estimator_opens_in_a_process_that_has_imported_nothing(release):
     code = f"import joblib; print(*joblib.load({str(FOLDERS[release] / 'estimators.joblib')!r}), sep=',')"
     done = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)

@@ -54,6 +54,7 @@ def finished(unbroken, tmp_path):
     return shutil.copytree(unbroken, tmp_path / "finished")
 
 
+@pytest.mark.slow
 def test_a_kill_before_any_change_to_the_folder_resumes_bit_for_bit(tmp_path, flags, unbroken):
     for event in itertools.count(1):
         out = tmp_path / str(event)
@@ -97,6 +98,7 @@ def test_ctrl_c_saves_its_step_and_resume_needs_only_the_folder(tmp_path, covert
 
 
 @pytest.mark.parametrize("extra", [[], ["--hidden", 4, "--batch-size", 16]])
+@pytest.mark.slow
 def test_a_killed_table_run_predicts_what_an_unbroken_one_does(tmp_path, extra):
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x": rng.normal(size=60), "kind": rng.choice(["a", "b", "c"], 60)})

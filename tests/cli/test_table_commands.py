@@ -122,6 +122,7 @@ def test_three_classes(tmp_path, flags):
         assert slopes["'=a"] < slopes["b"] < slopes["c"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(run, tmp_path):
     flags = [
         "--data",
@@ -281,6 +282,7 @@ def test_the_weights_of_an_arff_file_count_in_training(tmp_path):
     assert pd.read_csv(tmp_path / "run/coefficients.csv")["mean"][0] == pytest.approx(0.2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_finishes_after_its_reader_has_left(run, tmp_path, monkeypatch):
     reading, writing = os.pipe()
     os.close(reading)
@@ -291,6 +293,7 @@ def test_a_run_finishes_after_its_reader_has_left(run, tmp_path, monkeypatch):
     assert (tmp_path / "metrics.json").exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_gives_one_line_and_the_run_goes_on_later(run, tmp_path, monkeypatch, capsys):
     class Cramped(io.FileIO):
         def write(self, data):

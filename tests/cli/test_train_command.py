@@ -141,6 +141,7 @@ def test_the_laplace_approximation_is_the_mode_and_curvature_of_the_model():
 
 
 @pytest.mark.parametrize("sampler", ["gb", "svgd"])
+@pytest.mark.slow
 def test_covertype_reaches_its_targets(data_dir, tmp_path, sampler):
     data = data_dir / "covertype/covtype.data.gz"
     assert train("--data", data, "--sampler", sampler, "--evaluations", 1, "--out", tmp_path) == 0
@@ -149,6 +150,7 @@ def test_covertype_reaches_its_targets(data_dir, tmp_path, sampler):
     assert metrics_of(tmp_path)["spread_widest"] > 10
 
 
+@pytest.mark.slow
 def test_whitened_covertype_has_the_laplace_spread(data_dir, tmp_path):
     data = data_dir / "covertype/covtype.data.gz"
     assert train("--data", data, "--sampler", "whitened", "--evaluations", 1, "--out", tmp_path) == 0

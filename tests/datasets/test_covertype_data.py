@@ -186,6 +186,7 @@ def test_breast_cancer():
     np.testing.assert_allclose(train.inputs.std(0, correction=0), 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_real_forms_agree(data_dir):
     features, types = read_covertype(data_dir / "covertype/covtype.data.gz")
     assert np.bincount(types).tolist() == [0, 211840, 283301, 35754, 2747, 9493, 17367, 20510]

@@ -2,6 +2,7 @@ import copy
 import gc
 from datetime import timedelta
 
+import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.nn  # before the group exists; see training.ranks.join_ranks
@@ -45,5 +46,6 @@ def check_gradients(rank):
             torch.testing.assert_close(tuple(p.grad for p in model.parameters()), expected)
 
 
+@pytest.mark.slow
 def test_two_ranks_on_half_the_rows_each_get_the_gradient_of_one_process(tmp_path):
     torch.multiprocessing.spawn(check_rank, (tmp_path / "store",), nprocs=2)

@@ -66,6 +66,7 @@ def test_a_decaying_average_never_turns_the_particles_non_finite(backend):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize("backend", ["torch", "fused"])
+@pytest.mark.slow
 def test_svgd_with_20000_particles_needs_under_500_mb(backend):
     used = python(f"""
         import re, torch, bayes_svgd as bs

@@ -9,6 +9,8 @@ import distributed_ranks as ranks
 import pytest
 import torch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=[2, 3], ids="{} ranks".format)
 def results(request, tmp_path_factory):
