@@ -6,12 +6,12 @@ from pathlib import Path
 from posteriors.easy import EASY
 from posteriors.further import FURTHER
 from posteriors.hard import HARD
-from posteriors.latent import LARGE, LATENT, LATENT_UNSEEN
+from posteriors.latent import LARGE, LATENT, LATENT_SIMULATED
 from posteriors.shapes import SHAPES
 from posteriors.small import SMALL
 from posteriors.unseen import UNSEEN
 
-MODELS = EASY | HARD | FURTHER | UNSEEN | SMALL | LATENT | LATENT_UNSEEN | LARGE
+MODELS = EASY | HARD | FURTHER | UNSEEN | SMALL | LATENT | LATENT_SIMULATED | LARGE
 GROUPS: dict[str, Mapping[str, object]] = {
     "easy": EASY,
     "hard": HARD,
@@ -19,7 +19,7 @@ GROUPS: dict[str, Mapping[str, object]] = {
     "unseen": UNSEEN,
     "small": SMALL,
     "latent": LATENT,
-    "latent_unseen": LATENT_UNSEEN,
+    "latent_simulated": LATENT_SIMULATED,
     "shapes": SHAPES,
 }
 

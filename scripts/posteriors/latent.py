@@ -1,7 +1,7 @@
 """Posteriors whose effects have a joint normal prior: series, maps, crossed factors, correlated slopes.
 
-Those of `LATENT` have posteriordb's data. Those of `LATENT_UNSEEN` are simulated, and `sample` first met them
-once its defaults were fixed. Scales are sampled as their logs, under half-normal priors.
+Those of `LATENT` have posteriordb's data, and the others are simulated. Scales are sampled as their logs,
+under half-normal priors.
 """
 
 from collections.abc import Callable
@@ -209,7 +209,7 @@ def wide_horseshoe(folder: Path, a: Arrays) -> Model:
 
 
 LATENT: dict[str, Builder] = {"pilots": pilots, "drivers": drivers, "radon_correlated": radon_correlated}
-LATENT_UNSEEN: dict[str, Builder] = {
+LATENT_SIMULATED: dict[str, Builder] = {
     build.__name__: build for build in (smooth_trend, disease_map, dynamic_regression, three_factors)
 }
 LARGE: dict[str, Builder] = {
