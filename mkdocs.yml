@@ -68,13 +68,7 @@ nav:
       - how-sample-works.md
       - fast-paths.md
       - contributing.md
-  - Results:
-      - posterior-results.md
-      - table-results.md
-      - network-results.md
-      - benchmarks.md
-      - paper-experiments.md
-      - scaling-results.md
+  - results.md
   - Reference:
       - api.md
       - formats.md
