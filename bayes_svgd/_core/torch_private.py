@@ -25,6 +25,7 @@ __all__ = [
     "tree_map_only",
     "tree_unflatten",
 ]
+CORE_LIBRARY = torch._C.__file__
 
 
 def _hook_tables(namespace: dict[str, Any]) -> list[str]:

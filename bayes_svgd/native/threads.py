@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import torch
+from bayes_svgd._core.torch_private import CORE_LIBRARY
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _FORKED_WITHOUT_EXEC = 0x40
@@ -23,7 +23,7 @@ def _openmp_parallel() -> Any:
     the cores, just when the step follows a backward pass.
     """
     try:
-        function = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        function = ctypes.CDLL(CORE_LIBRARY).GOMP_parallel
     except (OSError, AttributeError):
         return None
     function.argtypes, function.restype = (_CALLBACK, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None

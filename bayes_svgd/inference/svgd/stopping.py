@@ -35,11 +35,11 @@ def approach(run: ParticleRun, method: str, seed: int) -> str | None:
         return None
     # These few steps would not repay loading the fused path.
     n, d = run.x.shape
-    sources = {"batch_size": min(n, FEW_SOURCES)} if d > LARGE else {}
+    sources = min(n, FEW_SOURCES) if d > LARGE else None
     sampler = (
         WhitenedSVGD([run.x], seed=0)
         if method == "whitened"
-        else NoisySVGD([run.x], seed=seed, sync_seed=False, backend="torch", **sources)
+        else NoisySVGD([run.x], batch_size=sources, seed=seed, sync_seed=False, backend="torch")
     )
     while not has_arrived(sampler, run.levels, d):
         if isinstance(sampler, WhitenedSVGD) and n < 2 * d and sampler.residual < SHAPE_BELOW:

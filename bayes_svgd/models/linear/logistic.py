@@ -7,12 +7,10 @@ from bayes_svgd._core.arguments import check_count
 from bayes_svgd.models.checks import check_labels
 from bayes_svgd.models.closed_form import with_known_gradient
 from bayes_svgd.models.likelihoods import BernoulliLikelihood, CategoricalLikelihood
+from bayes_svgd.models.linear.class_losses import logistic_loss, softmax_loss
 from bayes_svgd.models.linear.regression import LinearModel, with_intercept
 from bayes_svgd.models.observed import Observed
 from bayes_svgd.models.selection import take
-
-# exp(-40) is below float64's resolution of 1, and stopping there keeps slow denormals out of the products.
-_NEGLIGIBLE_LOG = -40.0
 
 
 class _LinearClassifier(LinearModel):
@@ -87,11 +85,8 @@ class BayesianLogisticRegression(_LinearClassifier):
     ) -> tuple[Tensor, Tensor]:
         # Negate the rows labelled 1. Every logit u then favours the wrong class, and the loss is softplus(u).
         signed = design.addcmul_(design, labels.reshape(-1, 1).to(design.dtype), value=-2)
-        against = torch.mm(coefficients, signed.T).clamp_min_(_NEGLIGIBLE_LOG)
-        wrong = against.sigmoid()
+        losses, wrong = logistic_loss(torch.mm(coefficients, signed.T))
         gradient = torch.mm(wrong, signed if weights is None else signed * weights[:, None])
-        # softplus(u) = u - log sigmoid(u); torch's own goes through log1p, which is several times slower.
-        losses = against.sub_(wrong.log_())
         return losses.sum(1) if weights is None else losses @ weights, gradient
 
 
@@ -121,13 +116,8 @@ class BayesianSoftmaxRegression(_LinearClassifier):
     def _loss_and_gradient(
         self, coefficients: Tensor, design: Tensor, labels: Tensor, weights: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        # With the rows innermost, softmax vectorises however few the classes are.
         logits = coefficients.reshape(-1, self.num_classes, design.shape[1]).contiguous() @ design.T
-        log_probs = logits.log_softmax(1)
-        index = labels.long().reshape(1, 1, -1)
-        losses = log_probs.gather(1, index.expand(len(logits), 1, -1)).squeeze(1).neg_()
-        one_hot = design.new_zeros(1, *logits.shape[1:]).scatter_(1, index, 1.0)
-        residuals = log_probs.clamp_min_(_NEGLIGIBLE_LOG).exp_().sub_(one_hot)
+        losses, residuals = softmax_loss(logits, labels.long().flatten())
         if weights is None:
             return losses.sum(1), (residuals @ design).flatten(1)
         return losses @ weights, (residuals @ (design * weights[:, None])).flatten(1)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from bayes_svgd.models.likelihoods import BernoulliLikelihood, Likelihood, families
+from bayes_svgd.models.linear.class_losses import logistic_loss, softmax_loss
 
 _OUTPUTS_PER_BLOCK = 2**16  # a block's temporaries stay in cache
-_NEGLIGIBLE_LOG = -40.0  # stopping there keeps slow denormals out of the products
 
 
 @dataclass(frozen=True)
@@ -182,22 +182,14 @@ class NegativeBinomialLoss(Loss):
 class BernoulliLoss(Loss):
     def _block(self, outputs: Tensor, block: Design, shape: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         signs = (1 - 2 * block.targets).to(outputs.dtype)
-        against = outputs.mul_(signs).clamp_min_(_NEGLIGIBLE_LOG)  # the logit of the wrong class
-        wrong = against.sigmoid()
-        slopes = wrong * signs
-        return against.sub_(wrong.log_()), slopes, None
+        losses, wrong = logistic_loss(outputs.mul_(signs))
+        return losses, wrong.mul_(signs), None
 
 
 class SoftmaxLoss(Loss):
     def _block(self, outputs: Tensor, block: Design, shape: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        logits = outputs.view(len(shape), -1, len(block))
-        logits.sub_(logits.amax(1, keepdim=True))
-        labels = block.targets.expand(len(shape), 1, -1)
-        chosen = logits.gather(1, labels)
-        totals = logits.clamp_min_(_NEGLIGIBLE_LOG).exp_().sum(1, keepdim=True)
-        is_label = torch.zeros_like(logits[:1]).scatter_(1, labels[:1], 1.0)
-        logits.div_(totals).sub_(is_label)
-        return totals.log_().sub_(chosen)[:, 0], outputs, None
+        losses, slopes = softmax_loss(outputs.view(len(shape), -1, len(block)), block.targets)
+        return losses, slopes.view_as(outputs), None
 
 
 def loss_for(design: Design, likelihood: Likelihood) -> Loss:
