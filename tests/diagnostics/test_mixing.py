@@ -33,7 +33,11 @@ def test_all_three_equal_arvizs(chains, length, fault):
     elif fault == "heavy":
         draws = (3 * draws).exp()
     expected = [
-        [arviz.ess(column, method="bulk"), arviz.ess(column, method="tail"), arviz.rhat(column)]
+        [
+            arviz.ess(column, method="bulk"),
+            arviz.ess(column, method="tail", prob=(0.05, 0.95)),
+            arviz.rhat(column),
+        ]
         for column in draws.permute(2, 0, 1).numpy()
     ]
     # Where a quantile falls on a tie, ArviZ's interpolation can round to either side of it.
@@ -58,7 +62,9 @@ def test_a_tail_that_only_the_unused_middle_draws_reach_is_arvizs():
     arviz = pytest.importorskip("arviz")
     draws = autoregressions(2, 9, [-0.9] * 20)
     draws[0, 4] = -100
-    expected = [arviz.ess(column, method="tail") for column in draws.permute(2, 0, 1).numpy()]
+    expected = [
+        arviz.ess(column, method="tail", prob=(0.05, 0.95)) for column in draws.permute(2, 0, 1).numpy()
+    ]
     np.testing.assert_allclose(mixing(draws).ess_tail, expected, rtol=1e-8)
 
 
